@@ -1,0 +1,1 @@
+"""Bi-level nonconvex nonsmooth optimisation in JAX."""
