@@ -1,0 +1,63 @@
+"""Small dense products and eigenproblems."""
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+from jax import Array, lax
+
+# The releases whose LAPACK entry point is known to take the arguments given below.
+_VALUES_ONLY = (0, 7) <= jaxlib.version.__version_info__[:2] <= (0, 12)
+
+
+def mm(a: Array, b: Array) -> Array:
+    """a·b at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """a·bᵀ: the inner products of the rows of a with the rows of b."""
+    return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def finite(a: Array) -> Array:
+    """NaN and Inf replaced by zero, because LAPACK can hang on them."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """a / b, with value and derivative zero where b is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def eigh(gram: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix."""
+    vectors, values = lax.linalg.eigh(finite(gram), symmetrize_input=False)
+    return values, vectors
+
+
+@jax.custom_jvp
+def eigenvalues(gram: Array) -> Array:
+    """Ascending eigenvalues. JAX's `eigvalsh` computes the vectors too, at 2-4 times the cost."""
+    if not _VALUES_ONLY:
+        return eigh(gram)[0]
+    return lax.platform_dependent(gram, cpu=_lapack_values, default=lambda g: eigh(g)[0])
+
+
+def _lapack_values(gram: Array) -> Array:
+    from jaxlib import lapack
+
+    shapes = (
+        jax.ShapeDtypeStruct(gram.shape, gram.dtype),
+        jax.ShapeDtypeStruct(gram.shape[:1], gram.dtype),
+        jax.ShapeDtypeStruct((), jnp.int32),
+    )
+    target = lapack.prepare_lapack_call("syevd_ffi", gram.dtype)
+    call = jax.ffi.ffi_call(target, shapes, vmap_method="expand_dims", input_output_aliases={0: 0})
+    return call(finite(gram), mode=np.uint8(ord("N")), uplo=np.uint8(ord("L")))[1]
+
+
+@eigenvalues.defjvp
+def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = eigh(primals[0])
+    return values, jnp.sum(vectors * mm(tangents[0], vectors), axis=0)

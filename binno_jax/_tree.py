@@ -1,0 +1,57 @@
+"""Vector arithmetic on pytrees."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree = Any
+
+
+def total(tree: PyTree) -> Array:
+    """The sum of all entries."""
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.add, sums) if sums else jnp.asarray(0.0)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """The inner product."""
+    return total(jax.tree.map(jnp.multiply, a, b))
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    """a − b."""
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def add_scaled(a: PyTree, scale: Any, b: PyTree) -> PyTree:
+    """a + scale·b."""
+    return jax.tree.map(lambda u, v: u + scale * v, a, b)
+
+
+def mix(weight: Any, a: PyTree, b: PyTree) -> PyTree:
+    """weight·a + (1 − weight)·b."""
+    return jax.tree.map(lambda u, v: weight * u + (1 - weight) * v, a, b)
+
+
+def select(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    """a where the condition holds, else b."""
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def size(tree: PyTree) -> int:
+    """The number of entries."""
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Every floating-point leaf in one type."""
+
+    def convert(leaf: Any) -> Any:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,78 @@
+"""A coupling given by a user's functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from binno_jax._block import Block
+from binno_jax._tree import PyTree
+from binno_jax._validate import check_scalar
+from binno_jax.couplings.base import BaseCoupling, Slope
+
+
+class Coupling(BaseCoupling):
+    """A smooth H(x, y), with whichever derivatives you know.
+
+    Args:
+        function: H(x, y), a real scalar.
+        grad_x, grad_y: functions of (x, y). By default, autodiff.
+        lipschitz_x: a Lipschitz constant of ∇_x H in x, as a number or a function of y.
+            By default solvers find one by backtracking.
+        lipschitz_y: the same for ∇_y H in y, as a number or a function of x.
+
+    Bind data with `jax.tree_util.Partial`, and new data compiles nothing.
+
+    >>> h = Coupling(lambda x, y: (x * y - 1) ** 2 / 2, lipschitz_x=lambda y: y**2)
+    >>> float(h(1.0, 3.0))
+    2.0
+    """
+
+    function: Callable[..., Array]
+    grad_x: Callable[..., PyTree] | None = None
+    grad_y: Callable[..., PyTree] | None = None
+    lipschitz_x: Any = None
+    lipschitz_y: Any = None
+
+    def __post_init__(self) -> None:
+        for name, part in list(vars(self).items()):
+            if callable(part):
+                if jax.tree_util.all_leaves([part]):
+                    object.__setattr__(self, name, Partial(part))
+            elif name.startswith("lipschitz") and part is not None:
+                check_scalar(name, part)
+            elif name == "function" or part is not None:
+                raise TypeError(f"the coupling's {name} must be callable, got {part!r}")
+
+    def value(self, x: PyTree, y: PyTree) -> Array:
+        return jnp.asarray(self.function(x, y))
+
+    def slope_x(self, x: Block, y: Block) -> Slope:
+        gradient = self.grad_x or jax.grad(self.value, 0)
+        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_x, y.value))
+
+    def slope_y(self, x: Block, y: Block) -> Slope:
+        gradient = self.grad_y or jax.grad(self.value, 1)
+        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_y, x.value))
+
+    def with_explicit_closures(self, x: PyTree, y: PyTree) -> "Coupling":
+        """Traced values that the functions close over, moved into the tree for autodiff to see."""
+        arguments = {"lipschitz_x": (y,), "lipschitz_y": (x,)}
+        changes = {}
+        for name, part in vars(self).items():
+            if callable(part):
+                given = arguments.get(name, (x, y))
+                converted, hidden = jax.closure_convert(lambda *a, f=part: f(*a), *given)
+                if hidden:
+                    changes[name] = Partial(lambda h, *a, f=converted: f(*a, *h), hidden)
+        return self.replace(**changes)
+
+
+def _constant(given: Any, other: PyTree) -> Array | None:
+    if given is None:
+        return None
+    dtype = jnp.result_type(*jax.tree.leaves(other))
+    return jnp.asarray(given(other) if callable(given) else given, dtype)

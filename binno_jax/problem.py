@@ -1,0 +1,62 @@
+"""The bi-level problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._struct import Struct
+from binno_jax._tree import PyTree
+from binno_jax.couplings.base import BaseCoupling
+from binno_jax.couplings.functions import Coupling
+from binno_jax.prox import Penalty
+
+
+class Problem(Struct):
+    """Minimise ψ1 = f1(x) + g1(y) + H(x, y) over the minimisers of ψ2 = f2(x) + g2(y) + H(x, y).
+
+    Args:
+        coupling: H, as a function of (x, y) that returns a scalar, or as a `Coupling`.
+        upper: the penalties (f1, g1).
+        lower: the penalties (f2, g2).
+
+    >>> from binno_jax import prox
+    >>> problem = Problem(
+    ...     lambda x, y: (x * y - 1) ** 2 / 2,
+    ...     upper=(prox.L1(1.0), prox.Zero()),
+    ...     lower=(prox.Zero(), prox.Zero()),
+    ... )
+    >>> float(problem.psi1(2.0, 1.0)), float(problem.psi2(2.0, 1.0))
+    (2.5, 0.5)
+    """
+
+    coupling: Any
+    upper: tuple[Penalty, Penalty]
+    lower: tuple[Penalty, Penalty]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.coupling, BaseCoupling):
+            object.__setattr__(self, "coupling", Coupling(self.coupling))
+        for level in ("upper", "lower"):
+            pair = getattr(self, level)
+            if not (
+                isinstance(pair, (tuple, list))
+                and len(pair) == 2
+                and all(isinstance(penalty, Penalty) for penalty in pair)
+            ):
+                raise TypeError(
+                    f"{level} must be a pair of penalties, one for x and one for y, such as "
+                    f"(prox.L1(0.1), prox.Zero()) or your own prox.Penalty; got {pair!r}"
+                )
+            object.__setattr__(self, level, tuple(pair))
+
+    def psi1(self, x: PyTree, y: PyTree) -> Array:
+        """The upper objective."""
+        return self.upper[0].value(x) + self.upper[1].value(y) + self.coupling.value(x, y)
+
+    def psi2(self, x: PyTree, y: PyTree) -> Array:
+        """The lower objective."""
+        return self.lower[0].value(x) + self.lower[1].value(y) + self.coupling.value(x, y)
+
+    def _is_valid(self) -> Array:
+        return jnp.all(jnp.stack([penalty._is_valid() for penalty in self.upper + self.lower]))

@@ -1,0 +1,83 @@
+"""What a penalty is."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from binno_jax._block import Block
+from binno_jax._struct import Struct
+from binno_jax._tree import PyTree
+from binno_jax._validate import check_nonnegative
+
+
+class Penalty(Struct):
+    """A convex function f with its proximal map, prox(v, t) = argmin_x f(x) + ‖x − v‖²/(2t).
+
+    Subclass it and write `value` and `prox`. Annotated fields become traced parameters.
+
+    >>> class Linear(Penalty):
+    ...     slope: float
+    ...     def value(self, x): return self.slope * jnp.sum(x)
+    ...     def prox(self, v, step): return v - step * self.slope
+    >>> float(Linear(2.0).prox(jnp.array(1.0), 0.25))
+    0.5
+    """
+
+    #: False promises a finite value everywhere, which spares solvers the projections.
+    constrained: ClassVar[bool] = True
+
+    def value(self, x: PyTree) -> Array:
+        """f(x), infinite outside the domain."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(self, x)")
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        """The proximal map of step·f at v."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(self, v, step)")
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.value(x)
+
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the domain, which is the prox's limit as the step vanishes."""
+        return self.prox(x, 1e-30) if self.constrained else x
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        """One element of ∂f(x). The built-in norms give the one of least norm."""
+        return jax.grad(self.value)(x)
+
+    # The rest is for solvers.
+
+    def _bounds(self, size: Any) -> tuple[Any, Any]:
+        """The paper's bounds on ‖∂f‖ and on ‖v − prox(v, t)‖/t, for `size` entries; 0 if none."""
+        return 0.0, 0.0
+
+    def _is_valid(self) -> Array:
+        """False for traced parameters that an eager call would have refused."""
+        return jnp.asarray(True)
+
+    def _value_of(self, block: Block) -> Array:
+        return self.value(block.value)
+
+    def _prox_block(self, v: PyTree, step: Array) -> Block:
+        return Block(self.prox(v, step))
+
+
+class WeightedPenalty(Penalty):
+    """A penalty, finite unless it says otherwise, that is scaled by a nonnegative weight."""
+
+    constrained: ClassVar[bool] = False
+    weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        check_nonnegative(f"the weight of {type(self).__name__}", self.weight)
+
+    def _is_valid(self) -> Array:
+        return jnp.all(jnp.asarray(self.weight) >= 0)
+
+
+def over_leaves(function: Any, x: PyTree) -> PyTree:
+    """`function` of every leaf, taken as a floating-point array."""
+    return jax.tree.map(lambda leaf: function(jnp.asarray(leaf) * 1.0), x)

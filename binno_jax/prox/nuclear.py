@@ -1,0 +1,69 @@
+"""The nuclear norm."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from binno_jax import _spectral
+from binno_jax._block import Block
+from binno_jax._linalg import eigenvalues, inner
+from binno_jax._tree import PyTree, total
+from binno_jax._validate import check_scalar
+from binno_jax.prox.base import WeightedPenalty, over_leaves
+
+
+def _wide(a: Array) -> Array:
+    if a.ndim != 2:
+        raise ValueError(f"the nuclear norm needs a 2-D matrix, got shape {a.shape}")
+    return a.T if a.shape[0] > a.shape[1] else a
+
+
+def _like(wide: Array, a: Array) -> Array:
+    return wide if wide.shape == a.shape else wide.T
+
+
+def _norm(a: Array) -> Array:
+    gram = inner(_wide(a), _wide(a))
+    norm = _spectral.nuclear_norm(_wide(a), gram, eigenvalues(gram))
+    return jnp.where(jnp.isfinite(gram).all(), norm, jnp.nan)
+
+
+class Nuclear(WeightedPenalty):
+    """f(x) = weight·Σσ_i(x). The prox soft-thresholds the singular values.
+
+    Both have derivatives that stay finite at repeated and zero singular values.
+
+    >>> Nuclear(1.0).prox(jnp.diag(jnp.array([4.0, 0.5])), 1.0).tolist()
+    [[3.0, 0.0], [0.0, 0.0]]
+    """
+
+    def __post_init__(self) -> None:
+        check_scalar("the weight of Nuclear", self.weight)
+
+    def value(self, x: PyTree) -> Array:
+        return self.weight * total(over_leaves(_norm, x))
+
+    def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        return over_leaves(lambda a: self._threshold(a, step).value, v)
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        return over_leaves(lambda a: self.weight * _like(_spectral.polar(_wide(a)), a), x)
+
+    def _threshold(self, a: Array, step: ArrayLike) -> Block:
+        out, gram, squares = _spectral.svt(_wide(a), jnp.asarray(step * self.weight, a.dtype))
+        # A square matrix has two Gram matrices, and only the coupling knows which it wants.
+        return Block(_like(out, a), None if a.shape[0] == a.shape[1] else gram, squares)
+
+    def _bounds(self, size: Any) -> tuple[Any, Any]:
+        return 2 * self.weight, self.weight
+
+    def _value_of(self, block: Block) -> Array:
+        a, gram, squares = block
+        if gram is None or squares is None or a.shape[0] == a.shape[1]:
+            return self.value(a)
+        return self.weight * _spectral.nuclear_norm(_wide(a), gram, squares)
+
+    def _prox_block(self, v: PyTree, step: Array) -> Block:
+        return self._threshold(v, step) if isinstance(v, Array) else Block(self.prox(v, step))
