@@ -1,0 +1,72 @@
+"""The cells of a text file or a sheet, before any is given a meaning."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from binno_jax.io._errors import ReadError, flag
+
+Cell = str | float
+_BLOCK_CELLS = 200_000
+
+
+@dataclass
+class Grid:
+    """Rows that are not blank, with the line of the file on which each starts.
+
+    A line without quotes stays one string until needed: split, it takes many times the memory.
+    """
+
+    records: list[str | list[Cell]]
+    lines: list[int]
+    delimiter: str | None = None  # None for a sheet, " " for any run of white space
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.lengths = np.array([self._length(record) for record in self.records], int)
+        self.width = int(self.lengths.max(initial=0))
+
+    def row(self, index: int, most: int = -1) -> list[Cell]:
+        record = self.records[index]
+        if isinstance(record, str):
+            return [*record.split(None if self.delimiter == " " else self.delimiter, most)]
+        return record
+
+    def cell(self, row: int, column: int) -> Cell:
+        cells = self.row(row, column + 1)
+        return cells[column] if column < len(cells) else ""
+
+    def blocks(self) -> Iterator[tuple[slice, list[Cell]]]:
+        """Runs of rows, each padded to the full width and laid end to end."""
+        step = max(_BLOCK_CELLS // self.width, 32)
+        for start in range(0, len(self.records), step):
+            stop = min(start + step, len(self.records))
+            cells: list[Cell] = []
+            for row in map(self.row, range(start, stop)):
+                cells += row
+                cells += [""] * (self.width - len(row))
+            yield slice(start, stop), cells
+
+    def place(self, row: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
+
+    def blank_after(self, row: int) -> bool:
+        return row + 1 < len(self.lines) and self.lines[row + 1] > self.lines[row] + 1
+
+    def ragged(self, row: int, expected: int) -> ReadError:
+        cause = (
+            "the file looks truncated"
+            if row == len(self.records) - 1 and self.lengths[row] < expected
+            else f"mend it, or check {flag('delimiter')} and {flag('skip_rows')}"
+        )
+        return ReadError(
+            f"{self.place(row)} has {self.lengths[row]} cells where others have {expected}; {cause}"
+        )
+
+    def _length(self, record: str | list[Cell]) -> int:
+        if not isinstance(record, str):
+            return len(record)
+        return (
+            len(record.split()) if self.delimiter == " " else record.count(self.delimiter or "") + 1
+        )

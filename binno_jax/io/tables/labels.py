@@ -1,0 +1,109 @@
+"""Labels: tidying them, and the signs that numbers are labels rather than data."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from binno_jax.io.tables.grid import Cell
+
+_TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
+# The quote that keeps a label from being taken for a formula, or for a row of totals.
+_NEEDS_QUOTE = re.compile(rf"'*(\s*[-=+@]|[\t\r]|{_TOTAL}$)")
+_IDENTIFIER = re.compile(
+    r"(.* )?(id|ids|idx|index|code|key|sku|no|nr|label|name)|id .*|unnamed 0|customer|client|user"
+    r"|product|item|article|goods?|sample|subject|patient|gene|store|account|country|region|row"
+    r"|(customer|client|product|item|account|order|part|store|row) number"
+    r"|(customer|user|item|movie)id"
+)
+_AXIS = re.compile(r"year|date|time|timestamp|day|week|month|period|frame|jahr|anno|année|año|ano")
+
+
+def label(cell: Cell) -> str:
+    """A cell as a label: trimmed, with composed accents, and 17850.0 as 17850."""
+    text = unicodedata.normalize("NFC", str(cell)).strip()
+    if text.startswith("'") and _NEEDS_QUOTE.match(text):
+        return text[1:]
+    return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
+
+
+def quoted(text: str) -> str:
+    """Undone by `label`."""
+    return f"'{text}" if _NEEDS_QUOTE.match(text) else text
+
+
+def is_total(cell: Cell) -> bool:
+    return re.fullmatch(_TOTAL, str(cell).strip()) is not None
+
+
+def names_identifier(name: str) -> bool:
+    """Whether a column's name, such as CustomerID, says that it holds labels."""
+    return _IDENTIFIER.fullmatch(_words(name)) is not None
+
+
+def names_axis(name: str) -> bool:
+    """Whether a column's name, such as year, makes it labels if its values are in order."""
+    return _AXIS.fullmatch(_words(name)) is not None
+
+
+def one_family(names: Sequence[str]) -> bool:
+    """Whether names such as x1, x2 or a, b present their columns as equals."""
+    stems = {re.sub(r"\d+|\b[^\W\d]$", "", name) for name in names}
+    return len(stems) == 1
+
+
+def whole(cells: Sequence[Cell]) -> bool:
+    """Whether the cells are different whole numbers, written as one would write labels."""
+    return len(set(cells)) == len(cells) and all(
+        re.fullmatch(r"\s*\d+\s*", cell) if isinstance(cell, str) else cell.is_integer()
+        for cell in cells
+    )
+
+
+def zero_padded(cells: Sequence[Cell]) -> bool:
+    return any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in cells)
+
+
+def ordered(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def pattern(numbers: np.ndarray, others: np.ndarray) -> str | None:
+    """How a row or column of different whole numbers stands out from the rest of the table.
+
+    As "years", as "codes" of one length, as a "count" from 0 or 1, or not at all.
+
+    >>> pattern(np.array([2019, 2020]), np.array([[3, 5], [8, 1]]))
+    'years'
+    """
+    others = others[:1000, :1000]
+    others = others[np.isfinite(others)]
+    if len(numbers) < 2 or not others.size:
+        return None
+    low, high = numbers.min(), numbers.max()
+    if low <= 1 and (np.diff(numbers) == 1).all():
+        return "count"
+
+    def apart(start: float, stop: float) -> bool:
+        return bool(((others >= start) & (others <= stop)).mean() < 0.25)
+
+    if low >= 1800 and high <= 2100 and ordered(numbers) and apart(low - 30, high + 30):
+        return "years"
+    same_length = low >= 1000 and len(f"{low:.0f}") == len(f"{high:.0f}")
+    if same_length and len(numbers) > 2 and (np.abs(others) >= low / 4).mean() < 0.05:
+        return "codes"
+    return None
+
+
+def fractional(values: np.ndarray) -> bool:
+    """Whether so many values have a fraction that a line of whole numbers is no accident."""
+    sample = values[:1000, :1000]
+    sample = sample[np.isfinite(sample) & (sample != 0)]
+    return bool(sample.size) and bool((sample % 1 != 0).mean() > 0.8)
+
+
+def _words(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()

@@ -1,0 +1,162 @@
+"""What surrounds a table's data: titles, a header, units, footnotes and totals."""
+
+import re
+
+import numpy as np
+
+from binno_jax.io._errors import ReadError, flag, listing
+from binno_jax.io.tables import labels
+from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT
+from binno_jax.io.tables.table import Table
+
+_MOST_TITLE_ROWS = 100
+
+
+def find_top(table: Table, header: bool | None, row_labels: bool | None) -> tuple[int | None, int]:
+    """The header's row, if any, and the first row of data."""
+    end, last = 0, min(len(table.kinds) - 1, _MOST_TITLE_ROWS)
+    while end < last and (_is_names(table, end) or _is_remark(table, end)):
+        end += 1
+    named = [row for row in range(end) if _is_names(table, row)]
+    if named and header is not False:
+        best = _best_header(table, named)
+        start = best + 1
+        while start in named and _is_units(table, start):
+            start += 1
+        return best, start
+    titles = [row for row in range(end) if _is_title(table, row)]
+    start = titles[-1] + 1 if titles else 0
+    if header is None:
+        header = _is_numeric_header(table, start, row_labels)
+    return (start, start + 1) if header else (None, start)
+
+
+def find_bottom(table: Table, start: int) -> int:
+    """The row after the last one that is not a footnote."""
+    stop = end = len(table.kinds)
+    has_labels = (table.kinds[start:, table.first] == TEXT).mean() > 0.5
+    while end > start + 1 and len(filled := table.filled(end - 1)) == 1 < len(table.used):
+        end -= 1
+        cell = str(table.grid.cell(end, filled[0]))
+        if table.kinds[end, filled[0]] != TEXT:
+            break
+        # A label alone is a row of missing values, or the place where the file was cut.
+        prose = cell.startswith(("#", "*")) or ": " in cell or cell.count(" ") > 3
+        if prose or table.grid.blank_after(end - 1) or (not has_labels and cell[:1].isalpha()):
+            stop = end
+    return stop
+
+
+def adds_up(parts: np.ndarray, totals: np.ndarray) -> bool:
+    """Whether `totals` are the sums down `parts`, give or take rounding."""
+    given = ~np.isnan(totals)
+    error = np.abs(np.nansum(parts, axis=0) - totals)
+    close = error <= 0.01 * np.nansum(np.abs(parts), axis=0)
+    return len(parts) > 1 and bool(given.any()) and bool(close[given].mean() >= 0.5)
+
+
+def _is_names(table: Table, row: int) -> bool:
+    """Words above at least half the columns of numbers."""
+    kinds = table.kinds[row, table.inner]
+    numbers = table.values[row, table.inner][kinds == NUMBER]
+    if _is_comment(table, row) and len(table.filled(row)) != len(table.used):
+        return False
+    texts = (kinds == TEXT).sum()
+    if not len(numbers) and texts and _is_remark(table, row) and table.grid.blank_after(row):
+        return False
+    return bool(2 * texts >= len(kinds) + bool(len(numbers)) and (numbers == numbers.round()).all())
+
+
+def _is_comment(table: Table, row: int) -> bool:
+    return table.kinds[row, 0] == TEXT and str(table.grid.cell(row, 0)).startswith("#")
+
+
+def _is_remark(table: Table, row: int) -> bool:
+    """A title, a comment, group names, or a detail such as `Exported, 2024-01-31`."""
+    filled = table.filled(row)
+    if not len(filled) or _is_comment(table, row):
+        return True
+    kinds = table.kinds[row, filled]
+    if table.grid.delimiter == " " and table.grid.blank_after(row):
+        return kinds[0] == TEXT and len(filled) != len(table.used)
+    few = len(filled) <= 2 or (kinds == TEXT).all()
+    return kinds[0] == TEXT and few and len(filled) < len(table.used)
+
+
+def _is_title(table: Table, row: int) -> bool:
+    """A remark that cannot be a labelled row with most of its values missing."""
+    if not _is_remark(table, row):
+        return False
+    numbers = (table.kinds[row] == NUMBER).any()
+    return not numbers or _is_comment(table, row) or table.grid.blank_after(row)
+
+
+def _best_header(table: Table, rows: list[int]) -> int:
+    # Details above the table end with a blank line; group names and units repeat themselves.
+    gaps = [row for row in range(rows[-1]) if table.grid.blank_after(row)]
+
+    def merit(row: int) -> tuple[int, int]:
+        names = {str(cell).strip() for cell in table.row(row)}
+        count = sum(not re.fullmatch(r"|[\[(].*[\])]", name) for name in names)
+        return count, row if len(table.used) <= 2 else -row
+
+    return max((row for row in rows if row > max(gaps, default=-1)), key=merit)
+
+
+def _is_units(table: Table, row: int) -> bool:
+    corner = str(table.grid.cell(row, table.first)).strip()
+    unlabelled = table.kinds[-1, table.first] != TEXT
+    no_numbers = not (table.kinds[row] == NUMBER).any()
+    return no_numbers and bool(unlabelled or re.fullmatch(r"(?i)|-|units?|[\[(].*[\])]", corner))
+
+
+def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
+    """Whether a first row with numbers in it is a header: years, customer numbers, 0, 1, 2."""
+    if row + 1 == len(table.kinds):
+        return False
+    cells, first = table.row(row), table.first
+    corner, below = table.kinds[row, first], table.kinds[row + 1 :, first]
+    text_below = (below == TEXT).mean() > 0.5
+    columns = table.inner if corner != NUMBER or text_below else np.union1d(first, table.inner)
+    numeric = columns[table.kinds[row, columns] == NUMBER]
+    names = [cells[column] for column in numeric]
+    rest = table.values[row + 1 :, table.inner]
+    whole = labels.whole(names)
+    pattern = labels.pattern(table.values[row, numeric], rest) if whole else None
+    words = len(numeric) < len(columns) and (table.kinds[row, columns] == TEXT).any()
+    name = labels.label(cells[first])
+
+    if corner == TEXT and (labels.names_identifier(name) or labels.names_axis(name)):
+        return True
+    if len(numeric) < len(columns) and not words:
+        return False  # a header has no gaps
+    if corner == BLANK and (below != BLANK).all():
+        index = table.column(first, range(row + 1, len(table.kinds)))
+        counts = (table.values[row + 1 :, first] == np.arange(len(index))).all()
+        if text_below or row_labels or pattern or (counts and labels.whole(index)):
+            return True
+        unclear = whole and labels.whole(index)
+    elif pattern == "years" or (whole and labels.zero_padded(names)):
+        return True
+    elif corner == NUMBER:
+        if pattern == "count" and labels.fractional(rest):
+            return True
+        if pattern == "count" and len(names) > 2:
+            table.grid.notes.append("first row read as data (--header if it is a header)")
+        unclear = pattern == "codes" or words
+    elif corner == TEXT:
+        if pattern == "codes" or (pattern and (labels.fractional(rest) or not text_below)):
+            return True
+        in_order = whole and labels.ordered(table.values[row, numeric])
+        alike = any(labels.ordered(line) for line in rest[:20])
+        stands_out = (pattern or (in_order and len(names) > 5)) and len(names) > 2 and not alike
+        odd = whole and len(names) > 2 and labels.fractional(rest)
+        unclear = bool(stands_out or odd or words or not text_below)
+    else:
+        unclear = words
+    if unclear:
+        raise ReadError(
+            f"{table.grid.place(row)} ({listing(map(labels.label, cells[first:]), 5)}) could be a "
+            f"header or data; pass {flag('header', True)} or {flag('header', False)}"
+        )
+    return False

@@ -1,0 +1,66 @@
+"""A grid with the value and the kind of every cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from binno_jax.io._errors import ReadError, check_size, flag
+from binno_jax.io.tables.grid import Cell, Grid
+from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, guess_decimal, parse_all
+
+
+@dataclass
+class Table:
+    grid: Grid
+    decimal: str
+    values: np.ndarray
+    kinds: np.ndarray
+
+    def __post_init__(self) -> None:
+        # The lower half shows the table's shape, undisturbed by titles and headers.
+        rows = np.flatnonzero((self.kinds == NUMBER).any(axis=1))
+        lower = self.kinds[rows[len(rows) // 2 :]] if len(rows) else self.kinds[-1:]
+        self.used = np.flatnonzero((lower != BLANK).any(axis=0))
+        texts = (lower == TEXT).sum(axis=0)[self.used]
+        numeric = self.used[texts <= (lower == NUMBER).sum(axis=0)[self.used]]
+        if not len(numeric):
+            raise ReadError(
+                f"no numbers found: {self.grid.place(len(self.kinds) - 1)} is "
+                f"{str(self.grid.row(-1))[:60]}; if it has some, check {flag('delimiter')}"
+            )
+        # The first column may be labels however it looks, so it is no evidence on other things.
+        self.first = int(self.used[0])
+        self.inner = numeric[numeric != self.first] if len(numeric) > 1 else numeric
+
+    def filled(self, row: int) -> np.ndarray:
+        return np.flatnonzero(self.kinds[row] != BLANK)
+
+    def row(self, row: int) -> list[Cell]:
+        cells = self.grid.row(row)
+        return cells + [""] * (self.grid.width - len(cells))
+
+    def column(self, column: int, rows: range) -> list[Cell]:
+        return [self.grid.cell(row, column) for row in rows]
+
+
+def parse_grid(grid: Grid, decimal: str | None, max_cells: int) -> Table:
+    shape = (len(grid.records), grid.width)
+    check_size(shape, max_cells)
+    decimal = decimal or guess_decimal(grid, _marked_cells(grid))
+    values, kinds = np.empty(shape), np.empty(shape, np.int8)
+    for rows, cells in grid.blocks():
+        # By column, so that a column of labels does not slow the numbers beside it.
+        for column in range(grid.width):
+            values[rows, column], kinds[rows, column] = parse_all(
+                cells[column :: grid.width], decimal
+            )
+    return Table(grid, decimal, values, kinds)
+
+
+def _marked_cells(grid: Grid) -> Iterator[tuple[int, Cell]]:
+    marks = {".", ","} - {grid.delimiter}
+    for row, record in enumerate(grid.records):
+        if not isinstance(record, str) or any(mark in record for mark in marks):
+            for cell in grid.row(row):
+                yield row, cell

@@ -1,0 +1,104 @@
+"""A table with one row of the matrix on each line."""
+
+import numpy as np
+
+from binno_jax.io._errors import ReadError, flag, listing
+from binno_jax.io._result import Matrix, counted
+from binno_jax.io.tables.columns import split_columns
+from binno_jax.io.tables.labels import is_total, label
+from binno_jax.io.tables.margins import adds_up, find_bottom, find_top
+from binno_jax.io.tables.numbers import BLANK, TEXT, not_a_number
+from binno_jax.io.tables.table import Table
+
+
+def wide_matrix(
+    table: Table, header: bool | None, row_labels: bool | None, keep_totals: bool
+) -> Matrix:
+    grid = table.grid
+    top, start = find_top(table, header, row_labels)
+    if start == len(table.kinds):
+        raise ReadError("there is a header but no data below it")
+    rows = range(start, find_bottom(table, start))
+    _note_skipped(table, top, rows)
+    if not keep_totals and _ends_in_totals(table, rows):
+        grid.notes.append(f"left out the totals on {grid.place(rows[-1])} (see --keep-totals)")
+        rows = rows[:-1]
+    _check_lengths(table, top, rows)
+    names = None if top is None else _names(table, top, rows)
+    labelled, columns = split_columns(table, rows, names, row_labels)
+    if not columns:
+        raise ReadError(f"no column of numbers beside the labels; check {flag('delimiter')}")
+    _check_numbers(table, rows, columns, hint_labels=labelled is None)
+
+    values = np.take(table.values[rows.start : rows.stop], columns, axis=1)
+    has_total = top is not None and is_total(table.row(top)[columns[-1]])
+    if has_total and not keep_totals and adds_up(values[:, :-1].T, values[:, -1]):
+        grid.notes.append("left out the column of totals (see --keep-totals)")
+        values, columns = values[:, :-1], columns[:-1]
+    return Matrix(
+        values,
+        None if labelled is None else tuple(map(label, table.column(labelled, rows))),
+        None if names is None else tuple(names[column] for column in columns),
+        notes=tuple(grid.notes),
+    )
+
+
+def _names(table: Table, top: int, rows: range) -> list[str]:
+    cells = table.row(top)
+    if str(cells[0]).startswith("# "):  # as np.savetxt writes a header
+        cells = [str(cells[0])[2:], *cells[1:]]
+    names = [label(cell) for cell in cells]
+    length = table.grid.lengths[top]
+    if names[0] == "#" and table.grid.delimiter == " ":
+        return [*names[1:], ""]
+    if length < len(names) and (table.kinds[rows.start : rows.stop, length] != BLANK).any():
+        if table.used[-1] > length:
+            raise table.grid.ragged(top, table.used[-1] + 1)
+        return ["", *names[:-1]]  # R writes no name above its row labels
+    return names
+
+
+def _ends_in_totals(table: Table, rows: range) -> bool:
+    if not any(map(is_total, table.grid.row(rows[-1]))):
+        return False
+    values = table.values[rows.start : rows.stop]
+    if adds_up(values[:-1], values[-1]):
+        return True
+    table.grid.notes.append(f"kept {table.grid.place(rows[-1])}: it is not the sum of the others")
+    return False
+
+
+def _note_skipped(table: Table, top: int | None, rows: range) -> None:
+    grid = table.grid
+    outside = [*range(rows.start), *range(rows.stop, len(table.kinds))]
+    if skipped := [grid.place(row) for row in outside if row != top]:
+        grid.notes.append(f"skipped {listing(skipped, 4)}")
+    # Without labels, a dropped row shifts the ones below it.
+    gaps = grid.lines[rows[-1]] - grid.lines[rows.start] + 1 - len(rows)
+    if gaps and table.kinds[rows[-1], table.first] != TEXT:
+        grid.notes.append(f"skipped {counted(gaps, 'blank row')}")
+
+
+def _check_lengths(table: Table, top: int | None, rows: range) -> None:
+    """Padding a short line with missing cells would hide a lost separator or a cut file."""
+    lengths = table.grid.lengths[rows.start : rows.stop]
+    filled = table.kinds[rows.start : rows.stop] != BLANK
+    votes = np.bincount(lengths if top is None else np.append(lengths, table.grid.lengths[top]))
+    usual = int(max(np.flatnonzero(votes == votes.max())))
+    needed = np.flatnonzero(filled[:, :usual].any(axis=0)).max(initial=0) + 1
+    wrong = np.flatnonzero((lengths < needed) | filled[:, usual:].any(axis=1))
+    if len(wrong):
+        raise table.grid.ragged(rows[wrong[0]], usual)
+
+
+def _check_numbers(table: Table, rows: range, columns: list[int], hint_labels: bool) -> None:
+    texts = np.argwhere(table.kinds[rows.start : rows.stop, columns] == TEXT)
+    if not len(texts):
+        return
+    row, column = texts[0]
+    hint = ""
+    if column == 0 and hint_labels:
+        hint = f"; if the column is labels, pass {flag('row_labels', True)}"
+    elif (texts[:, 0] == row).sum() > 1 and row < 20:
+        hint = f"; to start further down, pass {flag('skip_rows')}"
+    raise not_a_number(table.grid, rows[row], columns[column], table.decimal, hint)

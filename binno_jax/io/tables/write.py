@@ -1,0 +1,76 @@
+"""Writing a matrix as CSV."""
+
+import gzip
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from binno_jax.io.atomic import atomic_path
+from binno_jax.io.tables.labels import names_axis, names_identifier, quoted
+from binno_jax.io.tables.numbers import TEXT, is_number, parse
+
+
+def write_table(
+    path: str | os.PathLike[str],
+    values: Any,
+    row_labels: Iterable[object] | None = None,
+    column_labels: Iterable[object] | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a matrix as UTF-8 CSV from which `read_matrix` recovers every value exactly.
+
+    A name ending in .tsv gives tabs, and one ending in .gz is compressed. A label that a
+    spreadsheet would run as a formula gets a leading quote, which `read_matrix` takes off.
+    If only one axis has labels and they could pass for data, the other axis is numbered from 1.
+    """
+    array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+    if array.ndim != 2 or array.size == 0 or np.iscomplexobj(array):
+        raise ValueError(f"values must be a real matrix, not {array.dtype} of shape {array.shape}")
+    rows = _strings(row_labels, array.shape[0], "row")
+    columns = _strings(column_labels, array.shape[1], "column")
+    if not _plainly_labels(rows or columns or []):
+        rows = rows or [str(number + 1) for number in range(array.shape[0])]
+        columns = columns or [str(number + 1) for number in range(array.shape[1])]
+
+    name = os.fspath(path).lower()
+    delimiter = "\t" if name.endswith((".tsv", ".tsv.gz")) else ","
+    opener: Any = gzip.open if name.endswith(".gz") else open
+    # Excel takes a file without a byte-order mark to be in the local code page.
+    encoding = "utf-8" if "".join([*(rows or []), *(columns or [])]).isascii() else "utf-8-sig"
+    with (
+        atomic_path(path, overwrite=overwrite) as temporary,
+        opener(temporary, "wt", encoding=encoding, newline="") as file,
+    ):
+        if columns:
+            file.write(delimiter.join(map(_field, ["label"] * bool(rows) + columns)) + "\n")
+        for index, row in enumerate(array):
+            # Always with a point, so that no row of whole numbers can pass for a header.
+            cells = delimiter.join(map(repr, row.astype(float).tolist()))
+            file.write((_field(rows[index]) + delimiter if rows else "") + cells + "\n")
+
+
+def _field(text: str) -> str:
+    # Semicolons too: where they separate cells, `a;=1+1` would start a formula.
+    text = quoted(text)
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;|"\t\r\n`') else text
+
+
+def _strings(labels: Iterable[object] | None, count: int, axis: str) -> list[str] | None:
+    if labels is None:
+        return None
+    strings = [str(label) for label in labels]
+    if len(strings) != count:
+        raise ValueError(f"{len(strings)} {axis} labels for {count} {axis}s")
+    return strings
+
+
+def _plainly_labels(labels: list[str]) -> bool:
+    if labels and (names_identifier(labels[0]) or names_axis(labels[0])):
+        return False
+    return all(
+        parse(label, ".")[1] == TEXT and not is_number(label) and not label.startswith("#")
+        for label in labels
+    )
