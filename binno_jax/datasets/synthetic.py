@@ -1,6 +1,6 @@
 """Generated data with a known answer. Everything is NumPy and fixed by its seed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ class Corrupted(NamedTuple):
 class Market(NamedTuple):
     """log(1 + quantity) as a goods × customers `matrix`, with the labels of both axes."""
 
-    matrix: np.ndarray
+    matrix: Any  # a NumPy array, or a SciPy sparse one on request
     goods: tuple[str, ...]
     customers: tuple[str, ...]
 

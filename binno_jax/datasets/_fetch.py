@@ -1,0 +1,88 @@
+"""Find a public data set: in the data folder, in the cache, or by download."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from http.client import HTTPException
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+from urllib.request import urlopen
+
+T = TypeVar("T")
+
+
+class Source(NamedTuple):
+    """Where a data set comes from, and what to tell a user who cannot reach it."""
+
+    loader: str
+    names: tuple[str, ...]  # looked for in BINNO_DATA; the first is the publisher's
+    url: str
+    timeout: float
+
+
+def load(path: str | os.PathLike[str] | None, source: Source, read: Callable[[Path], T]) -> T:
+    """Apply `read` to the first of: `path`, a file in BINNO_DATA, the cached file, a download.
+
+    `read` raises ValueError for a file that is not the data set. A download enters the cache
+    only after `read` has accepted it.
+    """
+    if path is not None:
+        given = Path(path).expanduser()
+        if not given.exists():
+            raise FileNotFoundError(f"no such file or folder: {given}")
+        return read(given)
+
+    folder = os.environ.get("BINNO_DATA")
+    local = [Path(folder).expanduser() / name for name in source.names] if folder else []
+    # The address is part of the name, so a mirror's file never stands in for another's.
+    digest = hashlib.sha256(source.url.encode()).hexdigest()[:12]
+    cached = _cache_folder() / f"{digest}-{source.names[0]}"
+    for candidate in (*local, cached):
+        if candidate.is_file():
+            return read(candidate)
+
+    if os.environ.get("BINNO_OFFLINE", "").lower() not in ("", "0", "false", "no"):
+        raise _unavailable(source, "BINNO_OFFLINE is set")
+    try:
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        # Beside the target, because a rename is atomic only within one file system.
+        with tempfile.TemporaryDirectory(prefix="partial-", dir=cached.parent) as scratch:
+            partial = Path(scratch) / source.names[0]
+            _download(source, partial)
+            data = read(partial)
+            partial.replace(cached)
+    except (OSError, HTTPException, ValueError) as error:
+        raise _unavailable(source, f"the download failed: {error}") from error
+    return data
+
+
+def _cache_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return Path(os.environ.get("BINNO_CACHE") or base / "binno_jax").expanduser()
+
+
+def _download(source: Source, target: Path) -> None:
+    with urlopen(source.url, timeout=source.timeout) as reply, target.open("wb") as file:
+        promised = reply.headers.get("Content-Length")
+        chunked = reply.headers.get("Transfer-Encoding", "").lower() == "chunked"
+        head = reply.read(512)
+        if head.lstrip().startswith(b"<"):
+            raise ValueError("the server sent a web page, not the data")
+        # Workbooks, .mat and gzip files fail to parse when cut short; a shorter table does not.
+        is_text = b"\0" not in head and not head.startswith(b"\x1f\x8b")
+        if is_text and promised is None and not chunked:
+            raise ValueError("the server sent text without its length, so it may be cut short")
+        file.write(head)
+        shutil.copyfileobj(reply, file)
+        if promised is not None and file.tell() != int(promised):
+            raise ValueError(f"only {file.tell()} of {promised} bytes arrived")
+
+
+def _unavailable(source: Source, reason: str) -> FileNotFoundError:
+    name = source.names[0]
+    return FileNotFoundError(
+        f"'{name}' is not on this machine, and {reason}. Fetch it from {source.url} and pass its "
+        f"path, as in {source.loader}('{name}'), or put it in the folder named by BINNO_DATA."
+    )
