@@ -1,7 +1,6 @@
 """Stable principal component pursuit by the non-smooth augmented Lagrangian method, NSA."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -73,24 +72,25 @@ def nsa(
     max_iter = check_count("max_iter", max_iter)
     if tol is not None:
         check_scalar("tol", tol)
-    return _solve(values, noise, max_iter, tol, truncate)
+    # One type for Python and NumPy scalars alike, so that they share a compilation.
+    sigma = jnp.asarray(noise, values.dtype)
+    parts = _solve(values, sigma, max_iter, tol)
+    if truncate:
+        return parts._replace(low_rank=_cut_at_largest_ratio(parts.low_rank, sigma))
+    return parts
 
 
-@partial(jax.jit, static_argnames="truncate")
-def _solve(
-    matrix: jax.Array, noise: ArrayLike, max_iter: int, tol: ArrayLike | None, truncate: bool
-) -> Decomposition:
+@jax.jit
+def _solve(matrix: jax.Array, noise: jax.Array, max_iter: int, tol: float | None) -> Decomposition:
     matrix, scale = to_unit(matrix)
-    noise = jnp.asarray(noise, matrix.dtype)
     eps = jnp.finfo(matrix.dtype).eps
     tolerance = jnp.maximum(5e-6 * jnp.minimum(noise, 1), 20 * eps) if tol is None else tol
     scale = jnp.where(jnp.isfinite(noise) & (noise >= 0), scale, jnp.nan)
     valid = ~jnp.isnan(scale)
-    sigma = jnp.where(valid, noise / scale, 0)
 
     k = min(matrix.shape)
     weight = 1 / math.sqrt(max(matrix.shape))
-    radius = sigma * math.sqrt(k + math.sqrt(8 * k))
+    radius = jnp.where(valid, noise / scale, 0) * math.sqrt(k + math.sqrt(8 * k))
     # The norm of a scaled matrix is at least 1, unless it is zero.
     first_penalty = _PENALTY_START / jnp.maximum(jnp.linalg.norm(matrix, 2), 1)
 
@@ -120,8 +120,7 @@ def _solve(
     all_noise = valid & (jnp.linalg.norm(matrix) <= radius)  # then L = S = 0 is the solution
     start = _State(Decomposition(zero, zero, jnp.int32(0), all_noise), zero, zero, first_penalty)
     parts = jax.lax.while_loop(running, step, start).parts
-    low_rank = _cut_at_largest_ratio(parts.low_rank, sigma) if truncate else parts.low_rank
-    return parts._replace(low_rank=low_rank * scale, sparse=parts.sparse * scale)
+    return parts._replace(low_rank=parts.low_rank * scale, sparse=parts.sparse * scale)
 
 
 def _split(
@@ -159,12 +158,14 @@ def _split(
     return gap - kept, kept - base * pull, pull
 
 
+@jax.jit
 def _cut_at_largest_ratio(matrix: jax.Array, floor: jax.Array) -> jax.Array:
+    matrix, scale = to_unit(matrix)
     u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
     rounding = s[0] * len(s) * jnp.finfo(s.dtype).eps
-    levels = jnp.maximum(jnp.append(s, 0), jnp.maximum(floor, rounding))
+    levels = jnp.maximum(jnp.append(s, 0), jnp.maximum(floor / scale, rounding))
     last = jnp.argmax(levels[:-1] / levels[1:])
-    return mm(u * jnp.where(jnp.arange(len(s)) <= last, s, 0), vt)
+    return mm(u * jnp.where(jnp.arange(len(s)) <= last, s, 0), vt) * scale
 
 
 def _norm(first: jax.Array, second: jax.Array) -> jax.Array:

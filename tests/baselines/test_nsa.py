@@ -41,15 +41,20 @@ def chambolle_pock(matrix, noise, steps):
     return low, np.vdot(dual, matrix) - delta * np.linalg.norm(dual)
 
 
+@pytest.fixture(scope="module")
+def optimum():
+    matrix = reference("trace-synthetic")["M"]
+    return matrix, *chambolle_pock(matrix, 1.0, 200)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
 
 
-def test_it_reaches_the_optimum_of_the_convex_problem(dtype):
-    matrix = reference("trace-synthetic")["M"]
-    low_rank, bound = chambolle_pock(matrix, 1.0, 200)
+def test_it_reaches_the_optimum_of_the_convex_problem(dtype, optimum):
+    matrix, low_rank, bound = optimum
     parts = nsa(matrix)
     assert parts.converged and parts.low_rank.dtype == parts.sparse.dtype == dtype
     misfit = np.linalg.norm(parts.low_rank + parts.sparse - matrix)
