@@ -23,12 +23,22 @@ def split_columns(
     else:
         filled = np.flatnonzero(present)
         columns = list(range(filled[0], filled[-1] + 1))
-    if row_labels is False:
+    corner = names[columns[0]] if names else ""
+    if (
+        names
+        and not present[columns[0]]
+        and corner != labels.CORNER
+        and labels.names_identifier(corner)
+    ):
+        table.grid.notes.append(f"left out empty column {names[columns.pop(0)]!r}")
+    if row_labels is False or not columns:
         return None, columns
 
     texts, numbers = (kinds == TEXT).sum(axis=0), (kinds == NUMBER).sum(axis=0)
     first = columns[0]
     words = [column for column in columns if texts[column] and not numbers[column]]
+    if names and names[first] == labels.CORNER and len(columns) > 1:
+        row_labels = True
     if row_labels is None and first in words:
         _refuse_misspelled_numbers(table, rows, first, is_first=True)
     if row_labels or texts[first] > numbers[first] or _first_is_labels(table, rows, names, columns):
@@ -49,14 +59,17 @@ def split_columns(
     counter = np.array_equal(table.values[rows.start : rows.stop, first], np.arange(len(rows)))
     if counter and len(words) > 1 and words[0] == first and not (names and names[first]):
         words = words[1:]
-    chosen = words[0]
-    if names and (chosen != first or numbers[first]):
-        table.grid.notes.append(f"row labels from column {names[chosen] or chosen + 1!r}")
-    elif numbers[first] and chosen == first and row_labels is None:
-        table.grid.notes.append("first column read as row labels (see --no-row-labels)")
-    if words[1:]:
-        left = listing(repr((names and names[column]) or column + 1) for column in words[1:])
-        table.grid.notes.append(f"left out text column {left}")
+    # Further right, a column that says the same on every row is a remark.
+    varied = (word for word in words if word == first or len(set(table.column(word, rows))) > 1)
+    chosen = next(varied, None)
+
+    def title(column: int) -> str:
+        return repr((names and names[column]) or column + 1)
+
+    if chosen is not None and row_labels is None and (chosen != first or numbers[first]):
+        table.grid.notes.append(f"row labels from column {title(chosen)} (see --no-row-labels)")
+    if left := [title(word) for word in words if word != chosen]:
+        table.grid.notes.append(f"left out text column {listing(left)}")
     return chosen, data
 
 

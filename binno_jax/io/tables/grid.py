@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from binno_jax.io._errors import ReadError, flag
+from binno_jax.io._result import counted
 
 Cell = str | float
 _BLOCK_CELLS = 200_000
@@ -37,16 +39,19 @@ class Grid:
         cells = self.row(row, column + 1)
         return cells[column] if column < len(cells) else ""
 
-    def blocks(self) -> Iterator[tuple[slice, list[Cell]]]:
-        """Runs of rows, each padded to the full width and laid end to end."""
-        step = max(_BLOCK_CELLS // self.width, 32)
-        for start in range(0, len(self.records), step):
-            stop = min(start + step, len(self.records))
-            cells: list[Cell] = []
-            for row in map(self.row, range(start, stop)):
-                cells += row
-                cells += [""] * (self.width - len(row))
-            yield slice(start, stop), cells
+    def blocks(self) -> Iterator[range]:
+        """Runs of rows. The first is short, since titles and a header make it the slow one."""
+        count, step = len(self.records), max(_BLOCK_CELLS // self.width, 32)
+        for start, stop in pairwise([0, *range(8, count, step), count]):
+            yield range(start, stop)
+
+    def padded(self, rows: range) -> list[Cell]:
+        """Rows filled out to the full width and laid end to end."""
+        cells: list[Cell] = []
+        for row in map(self.row, rows):
+            cells += row
+            cells += [""] * (self.width - len(row))
+        return cells
 
     def place(self, row: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
@@ -61,7 +66,8 @@ class Grid:
             else f"mend it, or check {flag('delimiter')} and {flag('skip_rows')}"
         )
         return ReadError(
-            f"{self.place(row)} has {self.lengths[row]} cells where others have {expected}; {cause}"
+            f"{self.place(row)} has {counted(self.lengths[row], 'cell')} "
+            f"where others have {expected}; {cause}"
         )
 
     def _length(self, record: str | list[Cell]) -> int:

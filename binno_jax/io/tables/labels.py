@@ -8,6 +8,8 @@ import numpy as np
 
 from binno_jax.io.tables.grid import Cell
 
+CORNER = "label"  # above the row labels of the tables we write
+
 _TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
 # The quote that keeps a label from being taken for a formula, or for a row of totals.
 _NEEDS_QUOTE = re.compile(rf"'*(\s*[-=+@]|[\t\r]|{_TOTAL}$)")

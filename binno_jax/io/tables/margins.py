@@ -14,21 +14,20 @@ _MOST_TITLE_ROWS = 100
 
 def find_top(table: Table, header: bool | None, row_labels: bool | None) -> tuple[int | None, int]:
     """The header's row, if any, and the first row of data."""
+    if header is not False and table.grid.cell(0, 0) == labels.CORNER:
+        return 0, 1
     end, last = 0, min(len(table.kinds) - 1, _MOST_TITLE_ROWS)
     while end < last and (_is_names(table, end) or _is_remark(table, end)):
         end += 1
     named = [row for row in range(end) if _is_names(table, row)]
     if named and header is not False:
         best = _best_header(table, named)
-        start = best + 1
-        while start in named and _is_units(table, start):
-            start += 1
-        return best, start
+        return best, _below_units(table, best)
     titles = [row for row in range(end) if _is_title(table, row)]
     start = titles[-1] + 1 if titles else 0
     if header is None:
         header = _is_numeric_header(table, start, row_labels)
-    return (start, start + 1) if header else (None, start)
+    return (start, _below_units(table, start)) if header else (None, start)
 
 
 def find_bottom(table: Table, start: int) -> int:
@@ -59,11 +58,15 @@ def _is_names(table: Table, row: int) -> bool:
     """Words above at least half the columns of numbers."""
     kinds = table.kinds[row, table.inner]
     numbers = table.values[row, table.inner][kinds == NUMBER]
-    if _is_comment(table, row) and len(table.filled(row)) != len(table.used):
+    cells = len(table.filled(row)) - (
+        table.grid.cell(row, 0) == "#" and table.grid.delimiter == " "
+    )
+    if _is_comment(table, row) and cells != len(table.used):
         return False
     texts = (kinds == TEXT).sum()
-    if not len(numbers) and texts and _is_remark(table, row) and table.grid.blank_after(row):
-        return False
+    if not len(numbers) and _is_remark(table, row) and table.grid.blank_after(row):
+        # A blank line follows titles, but also every line of a file saved with doubled ends.
+        return bool(texts == len(kinds) > 1 and table.grid.delimiter != " ")
     return bool(2 * texts >= len(kinds) + bool(len(numbers)) and (numbers == numbers.round()).all())
 
 
@@ -103,17 +106,27 @@ def _best_header(table: Table, rows: list[int]) -> int:
     return max((row for row in rows if row > max(gaps, default=-1)), key=merit)
 
 
+def _below_units(table: Table, header: int) -> int:
+    row = header + 1
+    while row < len(table.kinds) - 1 and _is_units(table, row):
+        row += 1
+    return row
+
+
 def _is_units(table: Table, row: int) -> bool:
     corner = str(table.grid.cell(row, table.first)).strip()
     unlabelled = table.kinds[-1, table.first] != TEXT
     no_numbers = not (table.kinds[row] == NUMBER).any()
-    return no_numbers and bool(unlabelled or re.fullmatch(r"(?i)|-|units?|[\[(].*[\])]", corner))
+    marked = (table.kinds[row] == TEXT).any() or "-" in table.row(row)
+    return (no_numbers and marked) and bool(
+        unlabelled or re.fullmatch(r"(?i)|-|units?|[\[(].*[\])]", corner)
+    )
 
 
 def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
     """Whether a first row with numbers in it is a header: years, customer numbers, 0, 1, 2."""
     if row + 1 == len(table.kinds):
-        return False
+        return labels.names_identifier(str(table.grid.cell(row, table.first)))
     cells, first = table.row(row), table.first
     corner, below = table.kinds[row, first], table.kinds[row + 1 :, first]
     text_below = (below == TEXT).mean() > 0.5

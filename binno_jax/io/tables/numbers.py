@@ -94,8 +94,10 @@ def guess_decimal(grid: Grid, cells: Iterable[tuple[int, Cell]]) -> str:
     """The decimal mark that the (row, cell) pairs show, noted on the grid if it is a choice."""
     votes: Counter[str] = Counter()
     unclear: dict[str, tuple[int, str]] = {}
+    integers = False
     for row, cell in cells:
         if not isinstance(cell, str) or ("." not in cell and "," not in cell):
+            integers = integers or str(cell).strip(" -").isdecimal()
             continue
         fits = [decimal for decimal in ".," if parse(cell, decimal)[1] == NUMBER]
         if len(fits) == 2:
@@ -108,15 +110,16 @@ def guess_decimal(grid: Grid, cells: Iterable[tuple[int, Cell]]) -> str:
         grid.notes.append("decimal comma")
         return ","
     for mark, (row, cell) in ({} if votes else unclear).items():
-        # Where commas separate cells, or points are the only mark, points are decimal; but
-        # semicolons are the habit of countries that write 1.234 for a thousand and more.
-        if grid.delimiter != "," and (mark == "," or grid.delimiter == ";"):
+        # Programs that separate by commas or spaces, or give every number three places, use
+        # a decimal point. Spreadsheets follow their country, where 1.234 may be over a thousand.
+        programmed = grid.delimiter == " " or (grid.delimiter in ("\t", "|") and not integers)
+        if grid.delimiter != "," and not (mark == "." and programmed):
             raise ReadError(
                 f"{cell!r} on {grid.place(row)} is {parse(cell, '.')[0]:g} with a decimal point "
                 f"and {parse(cell, ',')[0]:g} with a decimal comma; "
                 f"pass {flag('decimal', '.')} or {flag('decimal', ',')}"
             )
-        if grid.delimiter != mark.replace(".", ",") or mark == ",":
+        if mark == ",":
             grid.notes.append(f"{cell!r} read as {parse(cell, '.')[0]:g} (see --decimal)")
     return "."
 

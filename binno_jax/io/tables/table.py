@@ -7,7 +7,8 @@ import numpy as np
 
 from binno_jax.io._errors import ReadError, check_size, flag
 from binno_jax.io.tables.grid import Cell, Grid
-from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, guess_decimal, parse_all
+from binno_jax.io.tables.labels import names_identifier
+from binno_jax.io.tables.numbers import BLANK, MISSING, NUMBER, TEXT, guess_decimal, parse_all
 
 
 @dataclass
@@ -25,6 +26,8 @@ class Table:
         texts = (lower == TEXT).sum(axis=0)[self.used]
         numeric = self.used[texts <= (lower == NUMBER).sum(axis=0)[self.used]]
         if not len(numeric):
+            if len(self.kinds) == 1 < len(self.used):
+                raise ReadError("there is a header but no data below it")
             raise ReadError(
                 f"no numbers found: {self.grid.place(len(self.kinds) - 1)} is "
                 f"{str(self.grid.row(-1))[:60]}; if it has some, check {flag('delimiter')}"
@@ -49,18 +52,44 @@ def parse_grid(grid: Grid, decimal: str | None, max_cells: int) -> Table:
     check_size(shape, max_cells)
     decimal = decimal or guess_decimal(grid, _marked_cells(grid))
     values, kinds = np.empty(shape), np.empty(shape, np.int8)
-    for rows, cells in grid.blocks():
+    for rows in grid.blocks():
+        block = slice(rows.start, rows.stop)
         # By column, so that a column of labels does not slow the numbers beside it.
-        for column in range(grid.width):
-            values[rows, column], kinds[rows, column] = parse_all(
-                cells[column :: grid.width], decimal
-            )
+        plain = _plain_numbers(grid, rows, decimal)
+        if plain is None:
+            cells = grid.padded(rows)
+            columns = [cells[column :: grid.width] for column in range(grid.width)]
+        else:
+            values[block, 1:], kinds[block, 1:] = plain, np.where(np.isnan(plain), MISSING, NUMBER)
+            columns = [[grid.cell(row, 0) for row in rows]]
+        for column, cells in enumerate(columns):
+            values[block, column], kinds[block, column] = parse_all(cells, decimal)
     return Table(grid, decimal, values, kinds)
 
 
+def _plain_numbers(grid: Grid, rows: range, decimal: str) -> np.ndarray | None:
+    """Every column but the first from NumPy's C parser, if they hold nothing it would refuse."""
+    lines = [line for line in grid.records[rows.start : rows.stop] if isinstance(line, str)]
+    if len(lines) < len(rows) or grid.width == 1:
+        return None
+    if decimal == ",":
+        if grid.delimiter == "," or any("." in line for line in lines):
+            return None
+        lines = [line.replace(",", ".") for line in lines]
+    delimiter = None if grid.delimiter == " " else grid.delimiter
+    try:
+        return np.loadtxt(
+            lines, delimiter=delimiter, usecols=range(1, grid.width), comments=None, ndmin=2
+        )
+    except ValueError:
+        return None
+
+
 def _marked_cells(grid: Grid) -> Iterator[tuple[int, Cell]]:
+    """The cells that may show the decimal mark. Labels such as 1.2 or 1,5 have no say."""
+    skip = int(names_identifier(str(grid.cell(0, 0))))
     marks = {".", ","} - {grid.delimiter}
-    for row, record in enumerate(grid.records):
+    for row, record in enumerate(grid.records[skip:], skip):
         if not isinstance(record, str) or any(mark in record for mark in marks):
-            for cell in grid.row(row):
+            for cell in grid.row(row)[skip:]:
                 yield row, cell

@@ -77,7 +77,11 @@ def _guess_delimiter(lines: list[str]) -> str:
     votes = {key: sum(any(map(is_number, row)) for row in rows) for key, rows in splits.items()}
     if not any(votes.values()):
         votes = {key: len(rows) * (key != " ") for key, rows in splits.items()}
-    if votes[" "] == len(sample) and all(is_number(cell) for row in splits[" "] for cell in row):
+    if (
+        sample
+        and votes[" "] == len(sample)
+        and all(is_number(cell) for row in splits[" "] for cell in row)
+    ):
         return "\t" if votes["\t"] == len(sample) and not re.search(r"\d \d", sample[0]) else " "
     most = max(votes.values())
     best = next(key for key, count in votes.items() if count > most / 2) if most else ","

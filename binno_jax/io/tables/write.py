@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from binno_jax.io.atomic import atomic_path
-from binno_jax.io.tables.labels import names_axis, names_identifier, quoted
+from binno_jax.io.tables.labels import CORNER, names_axis, names_identifier, quoted
 from binno_jax.io.tables.numbers import TEXT, is_number, parse
 
 
@@ -45,7 +45,7 @@ def write_table(
         opener(temporary, "wt", encoding=encoding, newline="") as file,
     ):
         if columns:
-            file.write(delimiter.join(map(_field, ["label"] * bool(rows) + columns)) + "\n")
+            file.write(delimiter.join(map(_field, [CORNER] * bool(rows) + columns)) + "\n")
         for index, row in enumerate(array):
             # Always with a point, so that no row of whole numbers can pass for a header.
             cells = delimiter.join(map(repr, row.astype(float).tolist()))
@@ -71,6 +71,8 @@ def _plainly_labels(labels: list[str]) -> bool:
     if labels and (names_identifier(labels[0]) or names_axis(labels[0])):
         return False
     return all(
-        parse(label, ".")[1] == TEXT and not is_number(label) and not label.startswith("#")
+        parse(label, ".")[1] == TEXT
+        and not is_number(label)
+        and not label.startswith(("#", "sep="))
         for label in labels
     )

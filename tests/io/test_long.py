@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from binno_jax.io import read_matrix
+
+ORDERS = """Orders
+
+Good;Note;Customer;Quantity
+b10;x;17850.0;1,5
+b2;"y;z";900;4
+b10;;17850;2
+b7;no customer;;9
+b2;;17850;NA
+"""
+FIELDS = {"rows": "Good", "columns": "customer", "values": "Quantity"}
+
+
+@pytest.fixture
+def orders(tmp_path):
+    (tmp_path / "orders.csv").write_text(ORDERS)
+    return tmp_path / "orders.csv"
+
+
+def test_repeats_are_summed_and_keys_put_in_natural_order(orders):
+    matrix = read_matrix(orders, **FIELDS)
+    np.testing.assert_array_equal(matrix.values, [[4, np.nan], [0, 3.5]])
+    assert (matrix.row_labels, matrix.column_labels) == (("b2", "b10"), ("900", "17850"))
+    assert "left out 1 line with a missing key" in matrix.describe()
+
+
+def test_absent_pairs_can_be_missing(orders):
+    values = read_matrix(orders, **FIELDS, absent="missing").values
+    np.testing.assert_array_equal(values, [[4, np.nan], [np.nan, 3.5]])
+
+
+def test_without_values_lines_are_counted(orders):
+    values = read_matrix(orders, rows="Good", columns="Customer", sparse=True).values
+    assert (values.format, values.toarray().tolist()) == ("csr", [[1, 1], [0, 2]])
+
+
+def test_too_large_to_be_dense_is_sparse(tmp_path):
+    (tmp_path / "pairs.csv").write_text("".join(f"{key},{key},2\n" for key in range(8000)))
+    options = {"rows": "1", "columns": "2", "values": "3", "header": False}
+    values = read_matrix(tmp_path / "pairs.csv", **options).values
+    assert (values.shape, values.nnz, values.diagonal().sum()) == ((8000, 8000), 8000, 16000)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"values": "Qty"}, "no column is named 'Qty'; line 3 has Good, Note"),
+        ({"values": "Note"}, "'x' on line 4, column 2 is not a number"),
+        ({"columns": None}, "needs both --rows"),
+        ({"sparse": True, "absent": "missing"}, "absent cells are zero"),
+    ],
+)
+def test_mistakes_are_named(orders, change, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_matrix(orders, **FIELDS | change)
+
+
+def test_online_retail_agrees_with_pandas(data_dir):
+    path = data_dir / "online-retail.csv.gz"
+    matrix = read_matrix(path, rows="StockCode", columns="CustomerID", values="Quantity")
+    frame = pd.read_csv(path, usecols=["StockCode", "CustomerID", "Quantity"], dtype={1: str})
+    sums = frame.groupby(["StockCode", "CustomerID"])["Quantity"].sum()
+    i = pd.Index(matrix.row_labels).get_indexer(sums.index.get_level_values(0))
+    j = pd.Index(map(float, matrix.column_labels)).get_indexer(sums.index.get_level_values(1))
+    assert matrix.values.shape == (3684, 4372)
+    np.testing.assert_array_equal(matrix.values[i, j], sums)
+    assert np.count_nonzero(matrix.values) == np.count_nonzero(sums)
