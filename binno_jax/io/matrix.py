@@ -94,6 +94,7 @@ def read_matrix(
             fields,
             header=header,
             decimal=decimal,
+            keep_totals=keep_totals,
             sparse=sparse,
             absent=absent,
             max_cells=max_cells,

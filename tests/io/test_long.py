@@ -29,6 +29,12 @@ def test_repeats_are_summed_and_keys_put_in_natural_order(orders):
     assert "left out 1 line with a missing key" in matrix.describe()
 
 
+def test_a_last_line_of_totals_is_no_entry(orders):
+    orders.write_text("Good,Customer,Quantity\nfig,7,2\nyam,7,3\nTotal,14,5\n")
+    assert read_matrix(orders, **FIELDS).values.tolist() == [[2], [3]]
+    assert read_matrix(orders, **FIELDS, keep_totals=True).values.shape == (3, 2)
+
+
 def test_absent_pairs_can_be_missing(orders):
     values = read_matrix(orders, **FIELDS, absent="missing").values
     np.testing.assert_array_equal(values, [[4, np.nan], [np.nan, 3.5]])

@@ -113,6 +113,7 @@ def test_what_pandas_writes(tmp_path, suffix, scale, columns, index):
         ("# a,b\n5,3\n2,8", None, ("a", "b")),
         ("# a b\n5 3\n2 8", None, ("a", "b")),
         ("# measured\n5 3\n2 8", None, None),
+        ("g,A,A\nh,x,y\nidx,,\nr,5,3\ns,2,8", ("r", "s"), ("x", "y")),
         ("My table\n5,3\n2,8", None, None),
         ('"a,\nb",5,3\n"c ""d""",2,8', ("a,\nb", 'c "d"'), None),
     ],
@@ -136,6 +137,7 @@ def test_labels_are_told_from_data(read, text, rows, columns):
         ("7,5,3\n8b,2,8\n9,1,1", "'8b' on line 2.*--row-labels", {"row_labels": True}, [5, 3]),
         ("чай,5,3\nсок,2,8".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [5, 3]),
         ("1,2\n\n5,3,9\n2,8,1", "line 1 has 2 cells.*--skip-rows", {"skip_rows": 1}, [5, 3, 9]),
+        ("x,4.5,5,5.5,6\ns,1,2,1,0", "line 1.*--header", {"header": True}, [1, 2, 1, 0]),
         ("5:3\n2:8", "--delimiter", {"delimiter": ":"}, [5, 3]),
     ],
 )

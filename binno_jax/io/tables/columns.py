@@ -93,7 +93,7 @@ def _first_is_labels(
             return True
         if labels.names_axis(name) and labels.ordered(numbers):
             return True
-        if not is_number(name) and all(map(is_number, others)):
+        if not is_number(name) and sum(map(is_number, others)) > len(others) / 2:
             return True
         if labels.one_family([name, *others]):
             return False

@@ -9,6 +9,7 @@ from binno_jax.io._frames import natural_key
 from binno_jax.io._result import Matrix, counted
 from binno_jax.io.tables.grid import Cell, Grid
 from binno_jax.io.tables.labels import is_total, label
+from binno_jax.io.tables.margins import adds_up
 from binno_jax.io.tables.numbers import (
     MISSING,
     TEXT,
@@ -27,6 +28,7 @@ def long_matrix(
     *,
     header: bool | None,
     decimal: str | None,
+    keep_totals: bool,
     sparse: bool | None,
     absent: str,
     max_cells: int,
@@ -46,6 +48,12 @@ def long_matrix(
             raise not_a_number(grid, rows[np.argmax(kinds == TEXT)], positions[2], decimal)
 
     keyed = (row_codes >= 0) & (column_codes >= 0)
+    if unkeyed := int((~keyed).sum()):
+        grid.notes.append(f"left out {counted(unkeyed, 'line')} with a missing key")
+    named_total = not keep_totals and any(map(is_total, grid.row(rows[-1])))
+    if named_total and adds_up(amounts[:-1, None], amounts[-1:]):
+        keyed[-1] = False
+        grid.notes.append(f"left out the total on {grid.place(rows[-1])} (see --keep-totals)")
     if not keyed.any():
         raise ReadError(f"no line has both {fields[0]} and {fields[1]}")
     # Labels seen only beside a missing key would make empty rows and columns.
@@ -55,8 +63,6 @@ def long_matrix(
     values = scipy.sparse.csr_array((amounts[keyed], (i, j)), shape=shape)
 
     grid.notes.append(f"{counted(len(i), 'line')} summed into {counted(values.nnz, 'cell')}")
-    if not keyed.all():
-        grid.notes.append(f"left out {counted(int((~keyed).sum()), 'line')} with a missing key")
     if values.nnz < shape[0] * shape[1]:
         grid.notes.append(f"pairs with no line are {absent} (see --absent)")
     if sparse is None:

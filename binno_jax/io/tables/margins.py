@@ -22,7 +22,9 @@ def find_top(table: Table, header: bool | None, row_labels: bool | None) -> tupl
     named = [row for row in range(end) if _is_names(table, row)]
     if named and header is not False:
         best = _best_header(table, named)
-        return best, _below_units(table, best)
+        start = _below_units(table, best)
+        # Below a header of several levels, pandas gives the index's name a row of its own.
+        return best, start + (len(named) > 1 and start < last and len(table.filled(start)) == 1)
     titles = [row for row in range(end) if _is_title(table, row)]
     start = titles[-1] + 1 if titles else 0
     if header is None:
@@ -64,6 +66,8 @@ def _is_names(table: Table, row: int) -> bool:
     if _is_comment(table, row) and cells != len(table.used):
         return False
     texts = (kinds == TEXT).sum()
+    if table.kinds[row, table.first] == NUMBER and texts < 2:
+        return False
     if not len(numbers) and _is_remark(table, row) and table.grid.blank_after(row):
         # A blank line follows titles, but also every line of a file saved with doubled ends.
         return bool(texts == len(kinds) > 1 and table.grid.delimiter != " ")
@@ -123,6 +127,12 @@ def _is_units(table: Table, row: int) -> bool:
     )
 
 
+def _is_scale(numbers: np.ndarray, rest: np.ndarray) -> bool:
+    """Numbers in order and beyond all the others, as wavelengths are above spectra."""
+    in_order = len(numbers) > 3 and labels.ordered(numbers)
+    return in_order and not (np.abs(rest[:1000]) * 2 > numbers.min()).any()
+
+
 def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
     """Whether a first row with numbers in it is a header: years, customer numbers, 0, 1, 2."""
     if row + 1 == len(table.kinds):
@@ -164,7 +174,8 @@ def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
         alike = any(labels.ordered(line) for line in rest[:20])
         stands_out = (pattern or (in_order and len(names) > 5)) and len(names) > 2 and not alike
         odd = whole and len(names) > 2 and labels.fractional(rest)
-        unclear = bool(stands_out or odd or words or not text_below)
+        scale = _is_scale(table.values[row, numeric], rest)
+        unclear = bool(stands_out or odd or scale or words or not text_below)
     else:
         unclear = words
     if unclear:

@@ -11,6 +11,7 @@ from binno_jax.io.tables.numbers import BLANK, TEXT, not_a_number
 from binno_jax.io.tables.table import Table
 
 
+@np.errstate(invalid="ignore")  # infinite cells turn up in sums and differences
 def wide_matrix(
     table: Table, header: bool | None, row_labels: bool | None, keep_totals: bool
 ) -> Matrix:
