@@ -1,0 +1,1 @@
+"""One driver loop, and the methods it runs."""

@@ -1,0 +1,144 @@
+"""What the driver asks of a method, and the pieces that methods share."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from binno_jax import _tree
+from binno_jax._block import Block
+from binno_jax._struct import Struct
+from binno_jax._tree import PyTree
+from binno_jax.couplings.base import Move
+from binno_jax.problem import Problem
+
+Memory = dict[str, PyTree]
+
+_PROJECTION_ROUNDS = 500
+
+
+class Point(NamedTuple):
+    """An iterate with the parts of its objectives."""
+
+    x: Block
+    y: Block
+    coupling: Array
+    penalties: Array  # [f1 + g1, f2 + g2]
+
+    @property
+    def objectives(self) -> Array:
+        """[ψ1, ψ2]."""
+        return self.penalties + self.coupling
+
+
+class Step(NamedTuple):
+    """One pass. A rejected pass changes only the memory and is not counted as an iteration."""
+
+    point: Point
+    change: Array  # of [ψ1, ψ2], more accurate than a difference of objectives
+    info: tuple[Any, Any, Any, Any]  # α, β, ν_x, ν_y
+    memory: Memory
+    accepted: Any = True
+    stalled: Any = False
+
+
+class Solver(Struct):
+    """A method, as `init` and `step`."""
+
+    #: Whether every pass is accepted and free of searches, so that a run can be differentiated.
+    differentiable: ClassVar[bool] = False
+
+    def levels(self) -> tuple[int, ...]:
+        """The objectives it works on: 0 is the upper, 1 the lower."""
+        return (0, 1)
+
+    def init(self, point: Point) -> Memory:
+        """What the method carries between passes: here, estimates for backtracking."""
+        return {"lipschitz": jnp.ones(2, point.coupling.dtype)}
+
+    def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
+        """A pass after k iterations. A member that is not `live` must not prolong inner loops."""
+        raise NotImplementedError
+
+    def progress(self, before: Point, step: Step, memory: Memory) -> Array:
+        """What the tolerance is compared with: the larger relative change of the two blocks."""
+
+        def squared(old: Block, new: Block) -> Array:
+            a, b = lax.stop_gradient((old.value, new.value))
+            difference = _tree.subtract(b, a)
+            moved = _tree.dot(difference, difference)
+            return jnp.where(moved == 0, 0, moved / _tree.dot(b, b))
+
+        after = step.point
+        return jnp.sqrt(jnp.maximum(squared(before.x, after.x), squared(before.y, after.y)))
+
+
+def _penalties(problem: Problem, x: Block, y: Block, dtype: Any) -> Array:
+    values = [f._value_of(x) + g._value_of(y) for f, g in (problem.upper, problem.lower)]
+    return jnp.stack(values).astype(dtype)
+
+
+def evaluate(problem: Problem, x: PyTree, y: PyTree) -> Point:
+    """The point (x, y), evaluated from scratch."""
+    coupling = problem.coupling
+    dtype = jnp.result_type(*jax.tree.leaves((x, y)))
+    blocks = coupling.describe_x(Block(x)), coupling.describe_y(Block(y))
+    value = coupling.value(x, y).astype(dtype)
+    return Point(*blocks, value, _penalties(problem, *blocks, dtype))
+
+
+def arrive(
+    problem: Problem, point: Point, x: Block, y: Block, products: tuple[PyTree, PyTree]
+) -> tuple[Point, Array]:
+    """The point (x, y) and the change of both objectives, from what a step has computed."""
+    coupling, dtype = problem.coupling, point.coupling.dtype
+    x, y = coupling.describe_x(x), coupling.describe_y(y)
+    value, change = coupling.trial(point.coupling, Move(point.x, point.y, x, y, *products))
+    penalties = _penalties(problem, x, y, dtype)
+    new = Point(x, y, value.astype(dtype), penalties)
+    return new, (penalties - point.penalties + change).astype(dtype)
+
+
+def rounding(problem: Problem, point: Point) -> Array:
+    """How much of a rise in [ψ1, ψ2] rounding can explain."""
+    dtype = point.coupling.dtype
+    units = 8 if dtype == jnp.float32 else 256
+    size = jnp.abs(point.penalties) + problem.coupling.magnitude(point.coupling)
+    return (units * jnp.finfo(dtype).eps * size).astype(dtype)
+
+
+def feasible(problem: Problem, levels: tuple[int, ...], index: int, block: Block) -> Block:
+    """Block `index` (0 is x) projected onto the domains of its penalties at these levels.
+
+    An average of two points in that convex set stays in it. Without this, averaging with the
+    other level's proposal would make an objective infinite.
+    """
+    penalties = [(problem.upper, problem.lower)[level][index] for level in levels]
+    projections = [penalty.project for penalty in penalties if penalty.constrained]
+    if not projections:
+        return block
+    if len(projections) == 1:
+        return Block(projections[0](block.value))
+    return Block(_dykstra(projections[0], projections[1], block.value))
+
+
+def _dykstra(first: Any, second: Any, start: PyTree) -> PyTree:
+    """The projection onto the intersection of two convex sets."""
+
+    def cycle(carry: tuple) -> tuple:
+        x, p, q, _ = carry
+        a = first(_tree.add_scaled(x, 1, p))
+        b = second(_tree.add_scaled(a, 1, q))
+        p = _tree.add_scaled(p, 1, _tree.subtract(x, a))
+        q = _tree.add_scaled(q, 1, _tree.subtract(a, b))
+        gap = _tree.subtract(a, b)
+        return b, p, q, lax.stop_gradient(_tree.dot(gap, gap)) > 0
+
+    def body(_: int, carry: tuple) -> tuple:
+        return lax.cond(carry[3], cycle, lambda same: same, carry)
+
+    zero = jax.tree.map(jnp.zeros_like, start)
+    x = lax.fori_loop(0, _PROJECTION_ROUNDS, body, (start, zero, zero, jnp.asarray(True)))[0]
+    # Exact bounds such as x ≥ 0 must hold exactly, whichever of the two sets states them.
+    return second(first(x))
