@@ -23,9 +23,23 @@ class Data(Struct):
     def dtype(self) -> jnp.dtype:
         raise NotImplementedError
 
-    def row_ids(self) -> Array:
-        """The number of each stored row in M, or −1 for a row of padding, which holds zeros."""
-        return jnp.arange(self.shape[0])
+    @property
+    def stored_rows(self) -> int:
+        """m, plus any rows of zeros that pad it."""
+        return self.shape[0]
+
+    @property
+    def local_rows(self) -> int:
+        """The rows that one device holds."""
+        return self.stored_rows
+
+    def store_rows(self, x: Array) -> Array:
+        """x (k×m) with a column for each stored row, zero for padding."""
+        return x
+
+    def true_rows(self, factor: Array) -> Array:
+        """X (a row for each stored row) without its padding."""
+        return factor
 
     def towards_x(self, y: Array) -> Array:
         """y·Mᵀ, k×m."""

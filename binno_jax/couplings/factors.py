@@ -33,6 +33,10 @@ class FactorCoupling(BaseCoupling):
         rank = len(y) if self.rank is None else jnp.asarray(self.rank, y.dtype)
         return rank * self.data.shape[0], rank * self.data.shape[1]
 
+    def misfit(self, x: Array, y: Array) -> Array:
+        """‖xᵀy − M‖² over the observed cells."""
+        return self.data.misfit(x, y)
+
     def normal_x(self, x: Array, y: Array) -> tuple[Array, Array]:
         """G and b such that ½xᵀGx − bᵀx, summed over the columns of x (r×m), majorises H.
 
@@ -110,6 +114,9 @@ class CellLoss(FactorCoupling):
         """xᵀy − M in observed cells, zero in the others."""
         residual = self.data.residual(x, y)
         return residual if self.mask is None else jnp.where(self.mask, residual, 0)
+
+    def misfit(self, x: Array, y: Array) -> Array:
+        return jnp.sum(self.residual(x, y) ** 2)
 
     def _influence(self, residual: Array) -> Array:
         """ρ'."""

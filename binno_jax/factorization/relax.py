@@ -1,0 +1,137 @@
+"""Trading lower-level optimality for a better upper level, within a budget."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from binno_jax import _tree
+from binno_jax._batching import any_member
+from binno_jax._linalg import divide, inner, mm
+from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.factorization import gauge
+from binno_jax.factorization.coordinate import alternate, equalising, sweep
+from binno_jax.factorization.gauge import Factors
+from binno_jax.factorization.models import RMC, SLRF, Level, Scales, balance_ratio
+from binno_jax.problem import Problem
+from binno_jax.solvers.base import Point, evaluate
+
+Attempt = Callable[[Array], Factors]
+Budget = Callable[[Point, Array], Array]
+
+_LASSO_SWEEPS, _REFIT_SWEEPS = 4, 8
+_BLEND_ROUNDS = 30
+_ERROR_GROWTH = 1.1
+_NOISE_MARGIN = 1.6
+_WEAKEST = 16.0  # the last attempt is at strength 2**-16
+_BISECTIONS = 2
+
+
+def within_slack(strict: Point, slack: Array) -> Budget:
+    """ψ2 ≤ (1 + slack)·its strict value."""
+    return lambda point, _: point.objectives[1] <= (1 + slack) * strict.objectives[1]
+
+
+def within_noise(strict: Point, scales: Scales, sizes: tuple[Any, Any]) -> Budget:
+    """The error grows by at most a tenth, or at full strength by what the zeros hid of noise.
+
+    Zeroing an entry that is truly zero raises H by σ²/2 on average; a real one costs more.
+    """
+
+    def budget(point: Point, strength: Array) -> Array:
+        kept = _tree.total([block.value != 0 for block in (point.x, point.y)])
+        explained = _NOISE_MARGIN * scales.noise**2 / 2 * (sizes[0] + sizes[1] - kept)
+        by_noise = (strength == 1) & (point.coupling - strict.coupling <= explained)
+        return by_noise | (point.coupling <= _ERROR_GROWTH**2 * strict.coupling)
+
+    return budget
+
+
+def strongest(
+    problem: Problem, strict: Point, attempt: Attempt, budget: Budget, wanted: Any
+) -> Point:
+    """The strongest attempt that is within budget and lowers ψ1; `strict` if there is none.
+
+    Strength is 2**-e for e = 0, 1, 2, 4, 8, 16 until one passes, then bisected.
+    """
+
+    def try_next(carry: tuple) -> tuple:
+        going, best, exponent, failed, passed, bisections = carry
+        strength = 2**-exponent
+        point = evaluate(problem, *attempt(strength))
+        good = going & budget(point, strength) & (point.objectives[0] <= strict.objectives[0])
+        bisections += jnp.isfinite(passed)
+        failed, passed = jnp.where(good, failed, exponent), jnp.where(good, exponent, passed)
+        found = jnp.isfinite(passed)
+        going &= jnp.where(found, (passed > 0) & (bisections < _BISECTIONS), failed < _WEAKEST)
+        exponent = jnp.where(found, (failed + passed) / 2, jnp.maximum(2 * failed, 1))
+        return going, _tree.select(good, point, best), exponent, failed, passed, bisections
+
+    zero = jnp.zeros_like(strict.coupling)
+    start = jnp.asarray(wanted), strict, zero, zero, zero + jnp.inf, jnp.int32(0)
+    return lax.while_loop(lambda carry: any_member(carry[0]), try_next, start)[1]
+
+
+def _threshold(
+    factor: Array, other: Array, target: Factors, weight: Array, soft: Array, nonnegative: bool
+) -> Array:
+    """A sweep on `factor` towards the product of `target`, zeroing weak entries."""
+    gram = inner(other, other)
+    norms = jnp.sqrt(jnp.diagonal(gram))
+    # In proportion to its partner's norm, every component is cut at the same significance.
+    cuts = weight * norms * jnp.sqrt(divide(jnp.sum(norms > 0, dtype=norms.dtype), jnp.trace(gram)))
+
+    def shrink(pull: Array, j: Array) -> Array:
+        cut = lax.dynamic_index_in_dim(cuts, j, 0, False)
+        size = pull if nonnegative else jnp.abs(pull)
+        return jnp.where(size > cut, pull - jnp.where(soft, cut, 0) * jnp.sign(pull), 0)
+
+    return sweep(factor, (gram, mm(inner(other, target[1]), target[0])), shrink)
+
+
+def sparsifier(
+    strict: Factors, model: SLRF, scales: Scales, sizes: tuple[Any, Any], nonnegative: bool
+) -> Callable[[Array, Array], Factors]:
+    """SLRF's attempts: shear, find the support by the lasso, refit on it. None touches M."""
+    ratio = jnp.sqrt(balance_ratio(model.gamma1, model.gamma2))
+    sheared = strict
+    if not nonnegative:
+        # Smoothing finer than the noise in the factors' entries gains nothing.
+        noise = divide(scales.noise * jnp.sqrt(scales.long_side / scales.observed), scales.strength)
+        sheared = gauge.shear(strict, model._levels()[0], sizes, jnp.clip(noise, 1e-5, 0.02), ratio)
+
+    def attempt(strength: Array, shearing: Array) -> Factors:
+        weights = [strength * w / scales.observed for w in (model.lambda1, model.lambda2)]
+
+        def both(k: Array, factors: Factors) -> Factors:
+            (x, y), soft = factors, k < _LASSO_SWEEPS
+            x = _threshold(x, y, strict, weights[0], soft, nonnegative)
+            y = _threshold(y, x, strict[::-1], weights[1], soft, nonnegative)
+            scale = equalising(jnp.linalg.norm(x, axis=1), ratio * jnp.linalg.norm(y, axis=1))
+            return x * scale, y / scale
+
+        start = _tree.mix(shearing, sheared, strict)
+        return lax.fori_loop(0, _LASSO_SWEEPS + _REFIT_SWEEPS, both, start)
+
+    return attempt
+
+
+def blender(coupling: FactorCoupling, strict: Factors, model: RMC, nonnegative: bool) -> Attempt:
+    """RMC's attempts: descend on strength·ψ1 + (1 − strength)·ψ2, the budget's Lagrangian."""
+    sizes = coupling.sizes(*strict)
+
+    def attempt(strength: Array) -> Factors:
+        def blend(upper: Any, lower: Any) -> Any:
+            terms = [(strength, upper), (1 - strength, lower)]
+            parts = [share * weight for share, weight in terms if weight is not None]
+            return sum(parts) if parts else None
+
+        level: Level = jax.tree.map(blend, *model._levels(), is_leaf=lambda w: w is None)
+        start = strict if nonnegative else gauge.shear(strict, level, sizes, 0.003)
+        return lax.fori_loop(
+            0, _BLEND_ROUNDS, lambda _, f: alternate(coupling, *f, level, nonnegative)[:2], start
+        )
+
+    return attempt
