@@ -10,6 +10,23 @@ from binno_jax.problem import Problem
 from binno_jax.solvers.result import Result, Status
 from binno_jax.solvers.solve import solve
 
+_LAZY = {
+    "check_gradients": "checks.gradients",
+    "descent_products": "checks.descent",
+    "tune": "factorization.tune",
+    "rank_sweep": "factorization.sweep",
+    "separate": "video",
+}
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    if name not in _LAZY:
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"binno_jax.{_LAZY[name]}"), name)
+
+
 __all__ = [
     "RMC",
     "SLRF",

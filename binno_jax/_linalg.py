@@ -8,6 +8,7 @@ from jax import Array, lax
 
 # The releases whose LAPACK entry point is known to take the arguments given below.
 _VALUES_ONLY = (0, 7) <= jaxlib.version.__version_info__[:2] <= (0, 12)
+_BLOCK = 1024
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -17,7 +18,31 @@ def mm(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """a·bᵀ: the inner products of the rows of a with the rows of b."""
-    return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+    blocks = a.shape[1] // _BLOCK
+    # Two long, thin operands go several times faster in blocks that fit a CPU's cache. With
+    # several devices the long side may be sharded, and slicing it would gather it.
+    if (
+        blocks < 16
+        or max(len(a), len(b)) > 64
+        or jax.devices()[1:]
+        or jax.default_backend() != "cpu"
+    ):
+        return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+    def add(i: Array, total: Array) -> Array:
+        return total + inner(*(lax.dynamic_slice_in_dim(f, i * _BLOCK, _BLOCK, 1) for f in (a, b)))
+
+    return lax.fori_loop(0, blocks, add, inner(a[:, blocks * _BLOCK :], b[:, blocks * _BLOCK :]))
+
+
+def diagonal(square: Array) -> Array:
+    """The diagonal. `jnp.diagonal` compiles a kernel of its own; this fuses with its users."""
+    return jnp.sum(jnp.where(jnp.eye(len(square), dtype=bool), square, 0), axis=1)
+
+
+def row_norms(a: Array) -> Array:
+    """The length of each of a few long rows."""
+    return jnp.sqrt(diagonal(inner(a, a)))
 
 
 def finite(a: Array) -> Array:

@@ -8,18 +8,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from binno_jax._linalg import mm
+
 PyTree = Any
+
+
+def _sum(leaf: Array) -> Array:
+    if _is_mid_sized(leaf):
+        return mm(leaf, jnp.ones(leaf.shape[1], leaf.dtype)).sum()
+    return jnp.sum(leaf)
+
+
+def _is_mid_sized(leaf: Any) -> bool:
+    """Whether it is a factor in cache, which XLA's CPU backend sums faster by a product with ones."""
+    wide = jnp.ndim(leaf) == 2 and leaf.shape[0] <= leaf.shape[1]
+    return wide and 1 << 11 <= leaf.size <= 1 << 18 and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return _sum(a * b) if jnp.size(a) >= 1 << 11 else jnp.vdot(a, b, precision="highest")
 
 
 def total(tree: PyTree) -> Array:
     """The sum of all entries."""
-    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tree)]
+    sums = [_sum(leaf) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(operator.add, sums) if sums else jnp.asarray(0.0)
 
 
 def dot(a: PyTree, b: PyTree) -> Array:
     """The inner product."""
-    return total(jax.tree.map(jnp.multiply, a, b))
+    return total(jax.tree.map(_dot, a, b))
 
 
 def subtract(a: PyTree, b: PyTree) -> PyTree:

@@ -5,6 +5,10 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Nearly all of the suite's time is compilation of small problems, which this halves.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ["BINNO_OFFLINE"] = "1"
+
 settings.register_profile(
     "seeded",
     derandomize=True,

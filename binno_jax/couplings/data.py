@@ -10,6 +10,8 @@ from jax import Array, lax
 from binno_jax._linalg import inner, mm
 from binno_jax._struct import Struct
 
+_CACHED_CELLS = 1 << 20
+
 
 class Data(Struct):
     """An m×n matrix."""
@@ -32,6 +34,10 @@ class Data(Struct):
     def local_rows(self) -> int:
         """The rows that one device holds."""
         return self.stored_rows
+
+    def for_iteration(self) -> "Data":
+        """The same matrix, laid out for many products."""
+        return self
 
     def store_rows(self, x: Array) -> Array:
         """x (k×m) with a column for each stored row, zero for padding."""
@@ -62,6 +68,7 @@ class Dense(Data):
     """A matrix stored whole."""
 
     values: Array
+    transposed: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,8 +78,17 @@ class Dense(Data):
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
 
+    def for_iteration(self) -> "Dense":
+        # A product with a transposed operand repacks it every time, which shows while M fits in
+        # cache. The barrier stops XLA from folding the copy back into the product.
+        small = self.values.size <= _CACHED_CELLS
+        return self.replace(transposed=lax.optimization_barrier(self.values.T)) if small else self
+
     def towards_x(self, y: Array) -> Array:
-        return inner(y, self.values)
+        if self.transposed is not None:
+            return mm(y, self.transposed)
+        # M·yᵀ repacks the small operand; left alone, XLA would turn it back into y·Mᵀ.
+        return lax.optimization_barrier(inner(self.values, y)).T
 
     def towards_y(self, x: Array) -> Array:
         return mm(x, self.values)

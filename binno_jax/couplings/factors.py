@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from binno_jax import _tree
 from binno_jax._block import Block
 from binno_jax._linalg import divide, eigenvalues, inner, mm
 from binno_jax._struct import static
@@ -100,7 +101,7 @@ class SquaredLoss(FactorCoupling):
 
 def _quadratic_change(old: Array, new: Array, gram: Array, product: Array) -> Array:
     """A quadratic's change is its gradient at the midpoint, times the step."""
-    return jnp.sum((mm(gram, old + new) / 2 - product) * (new - old))
+    return _tree.dot((mm(gram, old) + mm(gram, new)) / 2 - product, new - old)
 
 
 class CellLoss(FactorCoupling):

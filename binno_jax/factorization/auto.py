@@ -106,7 +106,7 @@ def _relaxed(
     assert isinstance(model, SLRF)
     sparsify = relax.sparsifier(factors, model, found.scales, sizes, nonnegative)
     if slack is None:
-        budget = relax.within_noise(strict, found.scales, sizes)
+        budget = relax.within_noise(strict, found.spectrum.values, found.scales, sizes)
         # Shearing costs the error nothing, so only a budget on ψ2 has to ration it.
         return relax.strongest(
             problem, strict, lambda s: sparsify(s, jnp.ones_like(s)), budget, True

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._linalg import divide, inner, mm
+from binno_jax import _tree
+from binno_jax._linalg import diagonal, divide, inner, mm, row_norms
 from binno_jax._spectral import polar
 from binno_jax.factorization.coordinate import equalising, inverse_root
 from binno_jax.factorization.models import Level, Norms
@@ -38,7 +39,7 @@ def _derivatives(factor: Array, norms: Norms, width: Array) -> tuple[Array, Arra
     if norms.nuclear is not None:
         ridge, gram = norms.nuclear * inverse_root(factor), inner(factor, factor)
         slope += mm(ridge, gram)
-        curvature += jnp.outer(jnp.diagonal(ridge), jnp.diagonal(gram))
+        curvature += jnp.outer(diagonal(ridge), diagonal(gram))
     return slope, curvature
 
 
@@ -52,7 +53,7 @@ def _search(
     """Run the rounds; `direction` turns derivatives into a step E and a rescaling of the rows."""
     dtype, (first, last) = factors[0].dtype, schedule.smoothing
     eye = jnp.eye(len(factors[0]), dtype=dtype)
-    typical = [jnp.sqrt(jnp.sum(f * f) / size) for f, size in zip(factors, sizes, strict=True)]
+    typical = [jnp.sqrt(_tree.dot(f, f) / size) for f, size in zip(factors, sizes, strict=True)]
 
     def round_(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, b, velocity = carry
@@ -93,22 +94,22 @@ def shear(
 
     With a `ratio`, every component keeps ‖x_j‖/‖y_j‖ = ratio.
     """
-    diagonal = jnp.eye(len(factors[0]), dtype=bool)
+    on_diagonal = jnp.eye(len(factors[0]), dtype=bool)
 
     def direction(x: Array, y: Array, for_x: Factors, for_y: Factors) -> tuple[Array, Array]:
         slope, curvature = for_x[0] - for_y[0].T, for_x[1] + for_y[1].T
-        shares = jnp.diagonal(for_x[0]), jnp.diagonal(for_y[0])
+        shares = diagonal(for_x[0]), diagonal(for_y[0])
         if ratio is None:
             scale = equalising(*shares)
         else:
             # A step also changes the norms, and so the rescaling that restores the ratio.
             grams = inner(x, x), inner(y, y)
-            squares = [jnp.diagonal(gram) for gram in grams]
+            squares = [diagonal(gram) for gram in grams]
             pull = (shares[0] - shares[1]) / 2
             slope -= divide(pull, squares[0])[:, None] * grams[0]
             slope -= divide(pull, squares[1])[None, :] * grams[1]
             scale = equalising(jnp.sqrt(squares[0]), ratio * jnp.sqrt(squares[1]))
-        return jnp.where(diagonal, 0, -divide(slope, curvature)), scale
+        return jnp.where(on_diagonal, 0, -divide(slope, curvature)), scale
 
     schedule = _Schedule(20 if ratio is not None else 100, (0.2, finest), 0.5)
     return _search(factors, level, sizes, schedule, direction)
@@ -139,7 +140,7 @@ def nonnegative_part(factors: Factors) -> Factors:
 def canonical(factors: Factors) -> Factors:
     """Components by falling ‖x_j‖·‖y_j‖, each with the largest entry of x_j positive."""
     x, y = factors
-    strength = jnp.linalg.norm(x, axis=1) * jnp.linalg.norm(y, axis=1)
+    strength = row_norms(x) * row_norms(y)
     order = jnp.argsort(-strength)
     flip = (x.max(1) < -x.min(1))[:, None]
     # 0 − x, unlike −x, leaves no negative zeros.

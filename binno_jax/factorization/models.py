@@ -42,14 +42,17 @@ class Scales(NamedTuple):
     observed: Any  # the fraction of cells
     long_side: int
 
+    def noise_edge(self) -> Array:
+        """The singular values of pure noise lie around this, and below twice this."""
+        return self.noise * jnp.sqrt(self.long_side / self.observed)
+
     def sparsity_weight(self) -> Array:
         """The L1 weight that zeroes the entries of a typical component that noise explains."""
         return _SIGNIFICANCE * self.noise * jnp.sqrt(self.strength * self.observed)
 
     def nuclear_weight(self) -> Array:
         """The weight at which half-thresholding drops a component half the size of pure noise."""
-        cutoff = self.noise * jnp.sqrt(self.long_side / self.observed) / 2
-        return self.observed * (cutoff / 1.5) ** 1.5 / 2
+        return self.observed * (self.noise_edge() / 2 / 1.5) ** 1.5 / 2
 
 
 class Model(Struct):

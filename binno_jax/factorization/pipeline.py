@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax import _tree
+from binno_jax import _compile, _tree
 from binno_jax._linalg import divide
 from binno_jax.couplings.factors import CellLoss, FactorCoupling
 from binno_jax.factorization import auto, certificate
@@ -45,7 +45,8 @@ class Inputs(NamedTuple):
     state: State | None = None
 
 
-def _fit(inputs: Inputs, plan: Plan) -> Fit:
+def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
+    """The fit, with X still padded like the data's rows. `fit` is its compiled form."""
     method = plan.options.method
     if method == "auto" or not SOLVERS[method].differentiable:
         inputs = refuse_derivative(inputs, method)
@@ -60,6 +61,8 @@ def _fit(inputs: Inputs, plan: Plan) -> Fit:
         found = survey(lax.stop_gradient(coupling), rank, plan.robust, key)
         model = _tree.cast(model._filled(found.scales), data.dtype)
         coupling = coupling.replace(delta=found.delta) if needs_delta else coupling
+    if method != "auto" and not isinstance(coupling, CellLoss):
+        coupling = coupling.replace(data=data.for_iteration())
     problem = model._problem(coupling, plan.nonnegative)
 
     start = state or (init and (data.store_rows(init[0].T), init[1]))
@@ -92,7 +95,7 @@ def _fit(inputs: Inputs, plan: Plan) -> Fit:
     )
 
 
-fit = jax.jit(_fit, static_argnames="plan")
+fit = _compile.jit(trace_fit, static="plan")
 
 
 def _in_users_layout(options: Options) -> Options:

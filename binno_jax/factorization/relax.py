@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from binno_jax import _tree
 from binno_jax._batching import any_member
-from binno_jax._linalg import divide, inner, mm
+from binno_jax._linalg import diagonal, divide, inner, mm, row_norms
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization import gauge
 from binno_jax.factorization.coordinate import alternate, equalising, sweep
@@ -25,6 +25,7 @@ _LASSO_SWEEPS, _REFIT_SWEEPS = 4, 8
 _BLEND_ROUNDS = 30
 _ERROR_GROWTH = 1.1
 _NOISE_MARGIN = 1.6
+_SEPARATION = 6.0
 _WEAKEST = 16.0  # the last attempt is at strength 2**-16
 _BISECTIONS = 2
 
@@ -34,16 +35,20 @@ def within_slack(strict: Point, slack: Array) -> Budget:
     return lambda point, _: point.objectives[1] <= (1 + slack) * strict.objectives[1]
 
 
-def within_noise(strict: Point, scales: Scales, sizes: tuple[Any, Any]) -> Budget:
+def within_noise(strict: Point, values: Array, scales: Scales, sizes: tuple[Any, Any]) -> Budget:
     """The error grows by at most a tenth, or at full strength by what the zeros hid of noise.
 
-    Zeroing an entry that is truly zero raises H by σ²/2 on average; a real one costs more.
+    Zeroing an entry that is truly zero raises H by σ²/2 on average; a real one costs more. That
+    test presumes a residual of plain noise, so it applies only if the singular `values` end well
+    above what noise gives. Those of real data seldom do: they decay into the residual.
     """
+    edge = scales.noise_edge()
+    separated = jnp.all((values > _SEPARATION * edge) | (values < edge / 10))
 
     def budget(point: Point, strength: Array) -> Array:
         kept = _tree.total([block.value != 0 for block in (point.x, point.y)])
         explained = _NOISE_MARGIN * scales.noise**2 / 2 * (sizes[0] + sizes[1] - kept)
-        by_noise = (strength == 1) & (point.coupling - strict.coupling <= explained)
+        by_noise = separated & (strength == 1) & (point.coupling - strict.coupling <= explained)
         return by_noise | (point.coupling <= _ERROR_GROWTH**2 * strict.coupling)
 
     return budget
@@ -79,9 +84,11 @@ def _threshold(
 ) -> Array:
     """A sweep on `factor` towards the product of `target`, zeroing weak entries."""
     gram = inner(other, other)
-    norms = jnp.sqrt(jnp.diagonal(gram))
+    norms = jnp.sqrt(diagonal(gram))
     # In proportion to its partner's norm, every component is cut at the same significance.
-    cuts = weight * norms * jnp.sqrt(divide(jnp.sum(norms > 0, dtype=norms.dtype), jnp.trace(gram)))
+    cuts = (
+        weight * norms * jnp.sqrt(divide(jnp.sum(norms > 0, dtype=norms.dtype), jnp.sum(norms**2)))
+    )
 
     def shrink(pull: Array, j: Array) -> Array:
         cut = lax.dynamic_index_in_dim(cuts, j, 0, False)
@@ -99,7 +106,7 @@ def sparsifier(
     sheared = strict
     if not nonnegative:
         # Smoothing finer than the noise in the factors' entries gains nothing.
-        noise = divide(scales.noise * jnp.sqrt(scales.long_side / scales.observed), scales.strength)
+        noise = divide(scales.noise_edge(), scales.strength)
         sheared = gauge.shear(strict, model._levels()[0], sizes, jnp.clip(noise, 1e-5, 0.02), ratio)
 
     def attempt(strength: Array, shearing: Array) -> Factors:
@@ -109,7 +116,7 @@ def sparsifier(
             (x, y), soft = factors, k < _LASSO_SWEEPS
             x = _threshold(x, y, strict, weights[0], soft, nonnegative)
             y = _threshold(y, x, strict[::-1], weights[1], soft, nonnegative)
-            scale = equalising(jnp.linalg.norm(x, axis=1), ratio * jnp.linalg.norm(y, axis=1))
+            scale = equalising(row_norms(x), ratio * row_norms(y))
             return x * scale, y / scale
 
         start = _tree.mix(shearing, sheared, strict)

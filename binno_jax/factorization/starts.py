@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._linalg import divide, inner, mm
+from binno_jax._linalg import divide, inner, mm, row_norms
 from binno_jax._spectral import left_svd, significant
 from binno_jax.couplings.data import Data, Dense
 
@@ -75,7 +75,7 @@ def _subspace_iteration(data: Data, count: int, key: Array) -> Spectrum:
         passes, _, old = carry
         image = data.towards_x(old.y)
         # With unit rows the Gram matrix nears the identity, whatever M's condition number.
-        image *= divide(1, jnp.linalg.norm(image, axis=1))[:, None]
+        image *= divide(1, row_norms(image))[:, None]
         basis = _leading(image, width)[2]
         turn, values, y = _leading(data.towards_y(basis), width)
         captured, before = (jnp.sum(v[:count] ** 2) for v in (values, old.values))

@@ -58,7 +58,8 @@ class Penalty(Struct):
         """False for traced parameters that an eager call would have refused."""
         return jnp.asarray(True)
 
-    def _value_of(self, block: Block) -> Array:
+    def _value_of(self, block: Block, beside: Array) -> Array:
+        """The value, accurate enough to be added to something of size `beside`."""
         return self.value(block.value)
 
     def _prox_block(self, v: PyTree, step: Array) -> Block:

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from binno_jax import _spectral
 from binno_jax._block import Block
-from binno_jax._linalg import eigenvalues, inner
-from binno_jax._tree import PyTree, total
+from binno_jax._linalg import divide
+from binno_jax._tree import PyTree, dot, total
 from binno_jax._validate import check_scalar
 from binno_jax.prox.base import WeightedPenalty, over_leaves
 
@@ -25,9 +26,8 @@ def _like(wide: Array, a: Array) -> Array:
 
 
 def _norm(a: Array) -> Array:
-    gram = inner(_wide(a), _wide(a))
-    norm = _spectral.nuclear_norm(_wide(a), gram, eigenvalues(gram))
-    return jnp.where(jnp.isfinite(gram).all(), norm, jnp.nan)
+    # The decomposition is shielded from NaN and Inf, so they are put back.
+    return _spectral.nuclear_norm(_wide(a)) + 0 * jax.lax.stop_gradient(dot(a, a))
 
 
 class Nuclear(WeightedPenalty):
@@ -59,11 +59,13 @@ class Nuclear(WeightedPenalty):
     def _bounds(self, size: Any) -> tuple[Any, Any]:
         return 2 * self.weight, self.weight
 
-    def _value_of(self, block: Block) -> Array:
+    def _value_of(self, block: Block, beside: Array) -> Array:
         a, gram, squares = block
         if gram is None or squares is None or a.shape[0] == a.shape[1]:
             return self.value(a)
-        return self.weight * _spectral.nuclear_norm(_wide(a), gram, squares)
+        return self.weight * _spectral.nuclear_norm(
+            _wide(a), gram, squares, divide(beside, self.weight)
+        )
 
     def _prox_block(self, v: PyTree, step: Array) -> Block:
         return self._threshold(v, step) if isinstance(v, Array) else Block(self.prox(v, step))

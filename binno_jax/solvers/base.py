@@ -74,18 +74,19 @@ class Solver(Struct):
         return jnp.sqrt(jnp.maximum(squared(before.x, after.x), squared(before.y, after.y)))
 
 
-def _penalties(problem: Problem, x: Block, y: Block, dtype: Any) -> Array:
-    values = [f._value_of(x) + g._value_of(y) for f, g in (problem.upper, problem.lower)]
-    return jnp.stack(values).astype(dtype)
+def _penalties(problem: Problem, x: Block, y: Block, coupling: Array) -> Array:
+    size = lax.stop_gradient(jnp.abs(coupling))
+    values = [
+        f._value_of(x, size) + g._value_of(y, size) for f, g in (problem.upper, problem.lower)
+    ]
+    return jnp.stack(values).astype(coupling.dtype)
 
 
 def evaluate(problem: Problem, x: PyTree, y: PyTree) -> Point:
-    """The point (x, y), evaluated from scratch."""
-    coupling = problem.coupling
+    """The point (x, y), evaluated from scratch. Its blocks are not described."""
     dtype = jnp.result_type(*jax.tree.leaves((x, y)))
-    blocks = coupling.describe_x(Block(x)), coupling.describe_y(Block(y))
-    value = coupling.value(x, y).astype(dtype)
-    return Point(*blocks, value, _penalties(problem, *blocks, dtype))
+    value = problem.coupling.value(x, y).astype(dtype)
+    return Point(Block(x), Block(y), value, _penalties(problem, Block(x), Block(y), value))
 
 
 def arrive(
@@ -95,7 +96,7 @@ def arrive(
     coupling, dtype = problem.coupling, point.coupling.dtype
     x, y = coupling.describe_x(x), coupling.describe_y(y)
     value, change = coupling.trial(point.coupling, Move(point.x, point.y, x, y, *products))
-    penalties = _penalties(problem, x, y, dtype)
+    penalties = _penalties(problem, x, y, point.coupling)
     new = Point(x, y, value.astype(dtype), penalties)
     return new, (penalties - point.penalties + change).astype(dtype)
 

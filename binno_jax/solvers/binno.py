@@ -1,5 +1,6 @@
 """Binno: a proximal-gradient proposal from each level, and a weighted average of the two."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -88,6 +89,28 @@ def _average(
     return arrive(problem, point, Block(x), Block(y), products)
 
 
+class _Trial(NamedTuple):
+    passed: Array
+    weights: Array
+    point: Point
+    change: Array
+
+
+def _search(attempt: Callable[[Array], _Trial], first: _Trial, remembered: Array) -> _Trial:
+    """The first trial that passes, or the last one. No trial of a Gram coupling touches M."""
+    grid = jnp.asarray(_GRID, remembered.dtype)
+
+    def try_next(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+        count, last = carry
+        trial = attempt(jnp.where(count < 0, remembered, grid[count]))
+        return count + 1, _tree.select(last.passed, last, trial)
+
+    def searching(carry: tuple[Array, _Trial]) -> Array:
+        return any_member(~carry[1].passed) & (carry[0] < len(grid))
+
+    return lax.while_loop(searching, try_next, (jnp.int32(-1), first))[1]
+
+
 class Midpoint(Solver):
     """The authors' program: always the midpoint, with no test for descent."""
 
@@ -122,22 +145,18 @@ class Binno(Solver):
         # Any step passes an allowance for rounding once it is short enough, so short ones get none.
         unspent = jnp.maximum(rounding(problem, point) - memory["excess"], 0)
         allowance = jnp.where(scale == 1, unspent, 0)
-        grid = jnp.asarray(_GRID, scale.dtype)
 
-        def attempt(carry: tuple) -> tuple:
-            trial, done, weights, *_ = carry
-            later = jnp.where(trial == 1, memory["weights"], grid[jnp.maximum(trial - 2, 0)])
-            # A member that is done repeats its own trial while others in its batch search on.
-            weights = jnp.where(done | (trial == 0), weights, later)
+        def attempt(weights: Array) -> _Trial:
             new, change = _average(problem, point, proposals, weights)
             # NaN ends the search too, for the driver to report.
-            return trial + 1, ~live | ~jnp.any(change > allowance), weights, new, change
+            return _Trial(~live | ~jnp.any(change > allowance), weights, new, change)
 
-        def searching(carry: tuple) -> Array:
-            return any_member(~carry[1]) & (carry[0] < len(grid) + 2)
-
-        start = jnp.asarray(0), jnp.asarray(False), proposals.midpoint, point, point.penalties
-        _, found, weights, new, change = lax.while_loop(searching, attempt, start)
+        first = attempt(proposals.midpoint)
+        found, weights, new, change = lax.cond(
+            any_member(~first.passed),
+            lambda: _search(attempt, first, memory["weights"]),
+            lambda: first,
+        )
 
         searched = found & jnp.any(weights != proposals.midpoint)
         memory = {

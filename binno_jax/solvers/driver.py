@@ -58,12 +58,17 @@ def _is_finite(solver: Solver, point: Point) -> Array:
     return jnp.isfinite(point.objectives[jnp.asarray(solver.levels())]).all()
 
 
+def _described(problem: Problem, x: PyTree, y: PyTree) -> Point:
+    point, coupling = evaluate(problem, x, y), problem.coupling
+    return point._replace(x=coupling.describe_x(point.x), y=coupling.describe_y(point.y))
+
+
 def _begin(solver: Solver, problem: Problem, start: Any) -> _Carry:
     if isinstance(start, State):
-        point = evaluate(problem, start.x, start.y)
+        point = _described(problem, start.x, start.y)
         return _Carry(point, start.memory, start.iteration, start.movement, jnp.int32(_RUNNING))
     x, y = (feasible(problem, solver.levels(), i, Block(start[i])).value for i in (0, 1))
-    point = evaluate(problem, x, y)
+    point = _described(problem, x, y)
     movement = jnp.full_like(point.coupling, jnp.inf)
     return _Carry(point, solver.init(point), jnp.int32(0), movement, jnp.int32(_RUNNING))
 
@@ -90,7 +95,11 @@ def _run(
         step = solver.step(problem, carry.point, carry.memory, carry.iteration, live)
         finite = _is_finite(solver, step.point) | jnp.logical_not(step.accepted)
         taken = live & step.accepted & finite
-        moved = solver.progress(carry.point, step, carry.memory).astype(carry.movement.dtype)
+        moved = lax.cond(
+            any_member(tol > 0),
+            lambda: solver.progress(carry.point, step, carry.memory).astype(carry.movement.dtype),
+            lambda: jnp.full_like(carry.movement, jnp.inf),
+        )
         new = _Carry(
             _tree.select(taken, step.point, carry.point),
             _tree.select(live, step.memory, carry.memory),

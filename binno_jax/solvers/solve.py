@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax import _memory, _tree
+from binno_jax import _compile, _memory, _tree
 from binno_jax._block import Block
 from binno_jax._tree import PyTree
 from binno_jax._validate import as_float, is_traced
@@ -99,7 +99,7 @@ def _coupling_value(problem: Problem, x: PyTree, y: PyTree) -> Array:
     return problem.coupling.value(x, y)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(_compile.jit, static="options")
 def _solve(problem: Problem, start: Any, tol: Any, options: Options) -> Result:
     solver = SOLVERS[options.method]
     if not solver.differentiable:
