@@ -1,31 +1,26 @@
 """Bi-level nonconvex nonsmooth optimisation in JAX."""
 
-from binno_jax import metrics, prox, theory
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
+
 from binno_jax._version import __version__
-from binno_jax.couplings.functions import Coupling
-from binno_jax.factorization.factorize import factorize
-from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.models import RMC, SLRF
-from binno_jax.problem import Problem
-from binno_jax.solvers.result import Result, Status
-from binno_jax.solvers.solve import solve
 
-_LAZY = {
-    "check_gradients": "checks.gradients",
-    "descent_products": "checks.descent",
-    "tune": "factorization.tune",
-    "rank_sweep": "factorization.sweep",
-    "separate": "video",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name not in _LAZY:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"binno_jax.{_LAZY[name]}"), name)
-
+if _typing.TYPE_CHECKING:
+    from binno_jax import metrics, prox, theory
+    from binno_jax.checks.descent import descent_products
+    from binno_jax.checks.gradients import check_gradients
+    from binno_jax.couplings.functions import Coupling
+    from binno_jax.factorization.factorize import factorize
+    from binno_jax.factorization.fit import Fit
+    from binno_jax.factorization.models import RMC, SLRF
+    from binno_jax.factorization.sharding import shard_rows
+    from binno_jax.factorization.sweep import rank_sweep
+    from binno_jax.factorization.tune import tune
+    from binno_jax.problem import Problem
+    from binno_jax.solvers.result import Result, Status
+    from binno_jax.solvers.solve import solve
+    from binno_jax.video import separate
 
 __all__ = [
     "RMC",
@@ -36,9 +31,52 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "check_gradients",
+    "descent_products",
     "factorize",
     "metrics",
     "prox",
+    "rank_sweep",
+    "separate",
+    "shard_rows",
     "solve",
     "theory",
+    "tune",
 ]
+
+_HOMES = {
+    "Coupling": "couplings.functions",
+    "Fit": "factorization.fit",
+    "Problem": "problem",
+    "RMC": "factorization.models",
+    "Result": "solvers.result",
+    "SLRF": "factorization.models",
+    "Status": "solvers.result",
+    "check_gradients": "checks.gradients",
+    "descent_products": "checks.descent",
+    "factorize": "factorization.factorize",
+    "rank_sweep": "factorization.sweep",
+    "separate": "video",
+    "shard_rows": "factorization.sharding",
+    "solve": "solvers.solve",
+    "tune": "factorization.tune",
+}
+_MODULES = ("baselines", "datasets", "io", "metrics", "plot", "prox", "theory")
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Exports load on first use, so that the command can answer --help without importing JAX."""
+    if name in _MODULES:
+        return _importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_MODULES})
+
+
+# A program, unlike the command, should pay for JAX at import and not in its first call.
+if not (_sys.argv or [""])[0].endswith(("binno", "binno.exe", "-m")):
+    __getattr__("factorize")

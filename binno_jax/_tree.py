@@ -25,10 +25,6 @@ def _is_mid_sized(leaf: Any) -> bool:
     return wide and 1 << 11 <= leaf.size <= 1 << 18 and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return _sum(a * b) if jnp.size(a) >= 1 << 11 else jnp.vdot(a, b, precision="highest")
-
-
 def total(tree: PyTree) -> Array:
     """The sum of all entries."""
     sums = [_sum(leaf) for leaf in jax.tree.leaves(tree)]
@@ -37,7 +33,7 @@ def total(tree: PyTree) -> Array:
 
 def dot(a: PyTree, b: PyTree) -> Array:
     """The inner product."""
-    return total(jax.tree.map(_dot, a, b))
+    return total(jax.tree.map(jnp.multiply, a, b))
 
 
 def subtract(a: PyTree, b: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ __all__ = ["policy_score", "psnr", "relative_error", "sparsity"]
 
 def _pair(reference: Any, estimate: Any, mask: Any = None) -> tuple[Array, Array]:
     pair = [as_real(reference, "reference"), as_real(estimate, "estimate")]
+    mask = None if mask is None else as_real(mask, "mask")
     for name, other in (("estimate", pair[1]), ("mask", mask)):
         if other is not None and jnp.shape(other) != pair[0].shape:
             raise ValueError(f"{name} has shape {jnp.shape(other)}, reference {pair[0].shape}")

@@ -16,6 +16,8 @@ _CACHED_CELLS = 1 << 20
 class Data(Struct):
     """An m×n matrix."""
 
+    values: Array
+
     @property
     def shape(self) -> tuple[int, int]:
         """(m, n), not counting padding."""
@@ -23,7 +25,7 @@ class Data(Struct):
 
     @property
     def dtype(self) -> jnp.dtype:
-        raise NotImplementedError
+        return self.values.dtype
 
     @property
     def stored_rows(self) -> int:
@@ -67,16 +69,11 @@ class Data(Struct):
 class Dense(Data):
     """A matrix stored whole."""
 
-    values: Array
     transposed: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.values.shape[0], self.values.shape[1]
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.values.dtype
 
     def for_iteration(self) -> "Dense":
         # A product with a transposed operand repacks it every time, which shows while M fits in

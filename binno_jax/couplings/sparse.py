@@ -14,7 +14,6 @@ _CHUNK = 1 << 13
 class Sparse(Data):
     """Distinct entries in coordinate form; the other cells are zeros, not missing values."""
 
-    values: Array
     rows: Array
     columns: Array
     size: tuple[int, int] = static()
@@ -23,12 +22,8 @@ class Sparse(Data):
     def shape(self) -> tuple[int, int]:
         return self.size
 
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.values.dtype
-
     def _product(self, factor: Array, source: Array, target: Array, length: int) -> Array:
-        table, count = factor.T, len(self.values)
+        table, count = jnp.asarray(factor).T, len(self.values)
         out = jnp.zeros((length, len(factor)), factor.dtype)
         chunk = min(_CHUNK, count)
 

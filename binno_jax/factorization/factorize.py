@@ -149,7 +149,7 @@ def memory_estimate(coupling: FactorCoupling, plan: Plan) -> tuple[float, float]
     data, rank = coupling.data, plan.rank
     sides = data.local_rows + data.shape[1]
     cells = data.local_rows * data.shape[1] if isinstance(data, Dense) else 0
-    stored = 2 * cells if cells else 6 * data.values.size  # type: ignore[attr-defined]
+    stored = 2 * cells if cells else 6 * data.values.size
     work = cells + 30 * (rank + 5) * sides + 20 * rank**2
     if isinstance(coupling, CellLoss):
         work += 3 * cells + 3 * rank**2 * sides

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from binno_jax import _compile, _tree
 from binno_jax._linalg import divide
@@ -95,7 +96,26 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
     )
 
 
-fit = _compile.jit(trace_fit, static="plan")
+def _partitioned(inputs: Inputs, plan: Plan) -> Fit:
+    """`trace_fit`, left to XLA's partitioner even if the matrix's mesh has explicit axes."""
+    sharding = jax.typeof(inputs.coupling.data.values).sharding
+    function = functools.partial(trace_fit, plan=plan)
+    if not sharding.mesh.explicit_axes:
+        return function(inputs)
+
+    def place(path: Any, _: Any) -> PartitionSpec:
+        name, rows = jax.tree_util.keystr(path), sharding.spec[0]
+        if name in (".state.x", ".state.memory['x']"):
+            return PartitionSpec(None, rows)
+        return PartitionSpec(rows) if name == ".x" else PartitionSpec()
+
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        whole = jax.sharding.auto_axes(function, out_sharding=PartitionSpec())
+        layout = jax.tree.map_with_path(place, jax.eval_shape(whole, inputs))
+        return jax.sharding.auto_axes(function, out_sharding=layout)(inputs)
+
+
+fit = _compile.jit(_partitioned, static="plan")
 
 
 def _in_users_layout(options: Options) -> Options:

@@ -49,14 +49,14 @@ def random_start(data: Data, rank: Rank, key: Array, cells: Any) -> tuple[Array,
 
     An entry depends only on the key and its place, so padding and sharding do not change it.
     """
-    m, n = data.shape
+    size = jnp.where(rank.live(), (data.energy() / cells / rank.real) ** 0.25, 0)[:, None]
+    keys = jax.vmap(lambda j: jax.random.fold_in(to_key(key), j))(jnp.arange(2 * rank.stored))
 
-    def component(j: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(to_key(key), j), (m + n,), jnp.float32)
+    def draw(keys: Array, length: int) -> Array:
+        rows = jax.vmap(lambda k: jax.random.normal(k, (length,), jnp.float32))(keys)
+        return rows.astype(data.dtype) * size
 
-    draws = jax.vmap(component)(jnp.arange(rank.stored)).astype(data.dtype)
-    draws *= jnp.where(rank.live(), (data.energy() / cells / rank.real) ** 0.25, 0)[:, None]
-    return data.store_rows(draws[:, :m]), draws[:, m:]
+    return data.store_rows(draw(keys[::2], data.shape[0])), draw(keys[1::2], data.shape[1])
 
 
 def _leading(a: Array, count: int) -> tuple[Array, Array, Array]:
@@ -92,10 +92,11 @@ def _subspace_iteration(data: Data, count: int, key: Array) -> Spectrum:
 def truncated_svd(data: Data, rank: Rank, key: Array) -> Spectrum:
     """The leading singular triples: direct for a short side, else randomized."""
     m, n = data.shape
+    # The Gram matrix of a wide matrix's rows would gather them if they are sharded.
     direct = min(m, n) <= max(DIRECT_SIDE, 4 * rank.stored)
     if isinstance(data, Dense) and direct and n <= m:
         y, values, x = _leading(data.values.T, rank.stored)
-    elif type(data) is Dense and direct:  # a sharded matrix would have to be gathered for this
+    elif type(data) is Dense and direct and jax.typeof(data.values).sharding.mesh.size <= 1:
         x, values, y = _leading(data.values, rank.stored)
     else:
         x, values, y = _subspace_iteration(data, rank.stored, key)

@@ -6,7 +6,8 @@ from jax import Array
 from binno_jax import _tree
 from binno_jax._block import Block
 from binno_jax.problem import Problem
-from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive, feasible
+from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive
+from binno_jax.solvers.domains import feasible
 
 
 class Accelerated(Solver):

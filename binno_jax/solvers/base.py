@@ -15,8 +15,6 @@ from binno_jax.problem import Problem
 
 Memory = dict[str, PyTree]
 
-_PROJECTION_ROUNDS = 500
-
 
 class Point(NamedTuple):
     """An iterate with the parts of its objectives."""
@@ -107,39 +105,3 @@ def rounding(problem: Problem, point: Point) -> Array:
     units = 8 if dtype == jnp.float32 else 256
     size = jnp.abs(point.penalties) + problem.coupling.magnitude(point.coupling)
     return (units * jnp.finfo(dtype).eps * size).astype(dtype)
-
-
-def feasible(problem: Problem, levels: tuple[int, ...], index: int, block: Block) -> Block:
-    """Block `index` (0 is x) projected onto the domains of its penalties at these levels.
-
-    An average of two points in that convex set stays in it. Without this, averaging with the
-    other level's proposal would make an objective infinite.
-    """
-    penalties = [(problem.upper, problem.lower)[level][index] for level in levels]
-    projections = [penalty.project for penalty in penalties if penalty.constrained]
-    if not projections:
-        return block
-    if len(projections) == 1:
-        return Block(projections[0](block.value))
-    return Block(_dykstra(projections[0], projections[1], block.value))
-
-
-def _dykstra(first: Any, second: Any, start: PyTree) -> PyTree:
-    """The projection onto the intersection of two convex sets."""
-
-    def cycle(carry: tuple) -> tuple:
-        x, p, q, _ = carry
-        a = first(_tree.add_scaled(x, 1, p))
-        b = second(_tree.add_scaled(a, 1, q))
-        p = _tree.add_scaled(p, 1, _tree.subtract(x, a))
-        q = _tree.add_scaled(q, 1, _tree.subtract(a, b))
-        gap = _tree.subtract(a, b)
-        return b, p, q, lax.stop_gradient(_tree.dot(gap, gap)) > 0
-
-    def body(_: int, carry: tuple) -> tuple:
-        return lax.cond(carry[3], cycle, lambda same: same, carry)
-
-    zero = jax.tree.map(jnp.zeros_like, start)
-    x = lax.fori_loop(0, _PROJECTION_ROUNDS, body, (start, zero, zero, jnp.asarray(True)))[0]
-    # Exact bounds such as x ≥ 0 must hold exactly, whichever of the two sets states them.
-    return second(first(x))

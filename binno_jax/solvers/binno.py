@@ -13,7 +13,8 @@ from binno_jax._block import Block
 from binno_jax._tree import PyTree
 from binno_jax.problem import Problem
 from binno_jax.solvers import steps
-from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive, feasible, rounding
+from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive, rounding
+from binno_jax.solvers.domains import restricted
 
 # The weights that the line search tries, nearest the middle first.
 _GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, 9)] * 2), axis=-1).reshape(-1, 2)
@@ -49,14 +50,15 @@ def _authors_rule(
 def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Any = 1.0) -> Proposals:
     """Both levels' PALM steps from described blocks, each level's y step at its own new x."""
     coupling = problem.coupling
-    for_x, for_y = zip(problem.upper, problem.lower, strict=True)
+    pairs = zip(problem.upper, problem.lower, strict=True)
+    for_x, for_y = ((restricted(upper, lower), restricted(lower, upper)) for upper, lower in pairs)
     size_x, size_y = coupling.sizes(x.value, y.value)
 
     slope = coupling.slope_x(x, y)
     constant = steps.lipschitz(steps.along(coupling, 0, y), for_x, x, slope, guesses[0])
     step_x, alpha = _authors_rule(problem, 0, size_x, (constant, constant), scale)
     xs = tuple(
-        coupling.describe_x(feasible(problem, (0, 1), 0, steps.descend(f, x, slope, step_x)))
+        coupling.describe_x(steps.descend(f, x, slope, step_x))
         for f in for_x
     )
 
@@ -67,7 +69,7 @@ def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Any = 1
     )
     step_y, beta = _authors_rule(problem, 1, size_y, (upper, lower), scale)
     ys = [
-        feasible(problem, (0, 1), 1, steps.descend(g, y, slope_y, step_y))
+        steps.descend(g, y, slope_y, step_y)
         for g, slope_y in zip(for_y, slopes, strict=True)
     ]
     return Proposals(

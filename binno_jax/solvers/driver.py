@@ -14,8 +14,9 @@ from binno_jax._block import Block
 from binno_jax._tree import PyTree
 from binno_jax.problem import Problem
 from binno_jax.solvers import progress
-from binno_jax.solvers.base import Memory, Point, Solver, evaluate, feasible
+from binno_jax.solvers.base import Memory, Point, Solver, evaluate
 from binno_jax.solvers.derivatives import with_derivative_of
+from binno_jax.solvers.domains import feasible
 from binno_jax.solvers.result import History, Result, State, Status
 
 _RUNNING = -1

@@ -10,7 +10,8 @@ from binno_jax._block import Block
 from binno_jax.couplings.base import Slope
 from binno_jax.problem import Problem
 from binno_jax.solvers import steps
-from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive, feasible
+from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive
+from binno_jax.solvers.domains import restricted
 
 
 class _Update(NamedTuple):
@@ -22,6 +23,7 @@ class _Update(NamedTuple):
 def _lower_step(
     problem: Problem, index: int, block: Block, other: Block, slope: Slope, memory: Memory
 ) -> _Update:
+    """A proximal-gradient step on ψ2 in block `index` (0 is x)."""
     penalty, along = problem.lower[index], steps.along(problem.coupling, index, other)
     constant = steps.lipschitz(along, [penalty], block, slope, memory["lipschitz"][index])
     step = steps.step_size(constant)
@@ -63,18 +65,19 @@ class BigSam(Solver):
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
         coupling = problem.coupling
+        for_x, for_y = map(restricted, problem.lower, problem.upper)
+        within = problem.replace(lower=(for_x, for_y))
         weight = 1 / (k.astype(point.coupling.dtype) + 2)
 
         def average(index: int, old: Block, lower: _Update) -> Block:
-            upper = problem.upper[index].prox(old.value, lower.step)
-            mixed = Block(_tree.mix(weight, upper, lower.block.value))
-            return feasible(problem, (0, 1), index, mixed)
+            upper = restricted(problem.upper[index], problem.lower[index])
+            return Block(_tree.mix(weight, upper.prox(old.value, lower.step), lower.block.value))
 
         slope_x = coupling.slope_x(point.x, point.y)
-        x = _lower_step(problem, 0, point.x, point.y, slope_x, memory)
+        x = _lower_step(within, 0, point.x, point.y, slope_x, memory)
         lower_x, new_x = map(coupling.describe_x, (x.block, average(0, point.x, x)))
         slope_y, at_new_x = coupling.slopes_y((lower_x, new_x), point.y)
-        y = _lower_step(problem, 1, point.y, lower_x, slope_y, memory)
+        y = _lower_step(within, 1, point.y, lower_x, slope_y, memory)
         products = slope_x.product, at_new_x.product
         arrival = arrive(problem, point, new_x, average(1, point.y, y), products)
         return _conclude(arrival, weight, x, y)

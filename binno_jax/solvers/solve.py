@@ -15,8 +15,8 @@ from binno_jax._validate import as_float, is_traced
 from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem
 from binno_jax.solvers import driver
-from binno_jax.solvers.base import feasible
 from binno_jax.solvers.derivatives import refuse_derivative
+from binno_jax.solvers.domains import feasible
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import SOLVERS, check_state, checked
 from binno_jax.solvers.result import Result, State, Status
