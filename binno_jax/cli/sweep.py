@@ -1,0 +1,124 @@
+"""`binno sweep`: from a file to a table over ranks, a suggested rank and a picture."""
+
+import argparse
+import csv
+import importlib.util
+import re
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from binno_jax.cli import _shared
+from binno_jax.cli._shared import Report
+
+HELP = "fit a range of ranks from several starts, and suggest a rank"
+
+_FILES = ("sweep.csv", "sweep.png", "x.csv", "y.csv")
+_DEFAULT_TOP = 10
+_MEMBER_FIELDS = ("error", "psi1", "psi2", "n_iter")
+
+
+def _spans(text: str) -> list[range]:
+    """Ranges, not a list: a mistyped end is refused against the matrix before it is expanded."""
+    spans = []
+    for part in text.split(","):
+        found = re.fullmatch(r"(\d+)(?:(?:-|:|\.\.)(\d+)(?::([1-9]\d*))?)?", part.strip())
+        first, last, step = found.groups() if found else ("0", None, None)
+        spans.append(range(int(first), int(last or first) + 1, int(step or 1)))
+        if not spans[-1] or spans[-1].start < 1:
+            raise argparse.ArgumentTypeError(
+                f"expected ranks from 1, such as 2-30, 2-30:4 or 3,5,8, got {text!r}"
+            )
+    return spans
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [--ranks LIST] [--n-init N] [--out DIR] [options]"
+    parser.epilog = (
+        "With --out it writes sweep.csv, sweep.png and the suggested rank's best factors, x.csv "
+        "and y.csv. Example: binno sweep sales.csv --ranks 2-12 --out results"
+    )
+    parser.add_argument(
+        "--ranks",
+        type=_spans,
+        metavar="LIST",
+        help=f"such as 2-30 (both ends included), 2-30:4 (every fourth) or 3,5,8 "
+        f"(default: 1-{_DEFAULT_TOP})",
+    )
+    parser.add_argument(
+        "--n-init",
+        type=_shared.at_least(1),
+        default=10,
+        metavar="N",
+        help="starts at each rank (default: 10)",
+    )
+    parser.add_argument(
+        "--no-held-out", action="store_true", help="skip held-out error and the suggested rank"
+    )
+    _shared.add_output_arguments(parser)
+    _shared.add_reader_arguments(parser)
+    _shared.add_model_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> Report:
+    options = _shared.fit_options(args)
+    target = _shared.output_folder(args.out, _FILES, args.overwrite) if args.out else nullcontext()
+    with target as folder:
+        matrix = _shared.read_input(args)
+        sweep = _sweep(matrix, args, options)
+        if folder:
+            _write(folder, sweep)
+        files = _shared.written(folder) if folder else []
+
+    from binno_jax import Status
+
+    reading, facts = _shared.describe_input(args.file, matrix)
+    data = {
+        "input": facts,
+        "method": sweep.method,
+        "ranks": sweep.ranks,
+        "suggested_rank": sweep.suggested_rank,
+        "held_out_error": sweep.held_out_error,
+        **{name: getattr(sweep, name) for name in _MEMBER_FIELDS},
+        "status": [[Status(code).name for code in row] for row in sweep.status],
+        "files": files,
+    }
+    lines = [reading, f"Method {sweep.method}, mean ± standard deviation over starts", str(sweep)]
+    if sweep.suggested_rank == max(sweep.ranks) < min(matrix.values.shape):
+        lines.append("That is the highest rank tried, so a higher one may be better: see --ranks")
+    names = ", ".join(file.name for file in files)
+    ending = f"Wrote {names} to {args.out}" if files else "Nothing written: give --out DIR for that"
+    return Report("\n".join([*lines, ending]), data)
+
+
+def _sweep(matrix: Any, args: argparse.Namespace, options: dict[str, Any]) -> Any:
+    from binno_jax import Status
+    from binno_jax._validate import check_rank
+    from binno_jax.factorization.sweep import rank_sweep
+
+    shape = matrix.values.shape
+    spans = args.ranks or [range(1, min(_DEFAULT_TOP, *shape) + 1)]
+    check_rank(max(span[-1] for span in spans), shape)
+    bar = _shared.on_terminal() and importlib.util.find_spec("tqdm") is not None
+    settings = {"n_init": args.n_init, "held_out": not args.no_held_out, "progress": bar}
+    with nullcontext() if bar else _shared.working("fitting"):
+        sweep = rank_sweep(matrix, sorted(set().union(*spans)), **settings, **options)
+    if (sweep.status == Status.NONFINITE).all():
+        raise ValueError("no fit, because a value overflowed; rescale the data or use --float64")
+    return sweep
+
+
+def _write(folder: Path, sweep: Any) -> None:
+    from binno_jax.io import write_table
+    from binno_jax.io.factors import component_names
+    from binno_jax.plot._sweep import sweep as draw
+
+    table = sweep.table()
+    with (folder / "sweep.csv").open("w", newline="") as file:
+        rows = zip(*(column.tolist() for column in table.values()), strict=True)
+        csv.writer(file, lineterminator="\n").writerows([table, *rows])
+    if sweep.suggested_rank is not None:
+        fit, names = sweep.best[sweep.suggested_rank], component_names(sweep.suggested_rank)
+        write_table(folder / "x.csv", fit.x, fit.row_labels, names)
+        write_table(folder / "y.csv", fit.y, names, fit.column_labels)
+    _shared.save_picture(lambda: draw(sweep), folder / "sweep.png")
