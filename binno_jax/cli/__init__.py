@@ -6,7 +6,6 @@ Each command is a module with `HELP`, `add_arguments(parser)` and `run(args) -> 
 import argparse
 import contextlib
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -37,8 +36,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"binno {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"binno_jax.cli.{name}") is None:
-            continue
         module = importlib.import_module(f"binno_jax.cli.{name}")
         # Without abbreviations, a new flag cannot break a user's script.
         command = commands.add_parser(

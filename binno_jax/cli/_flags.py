@@ -1,6 +1,7 @@
 """The flags for reading a matrix and for choosing a model, and what they stand for."""
 
 import argparse
+import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -108,7 +109,10 @@ def read_input(args: argparse.Namespace) -> Any:
     from binno_jax.io import read_matrix
 
     with working("reading"):
-        return read_matrix(args.file, **_given(args, _READING))
+        matrix = read_matrix(args.file, **_given(args, _READING))
+    if vars(args).get("float64"):  # frames and float32 files would otherwise stay float32
+        return dataclasses.replace(matrix, values=matrix.values.astype(float, copy=False))
+    return matrix
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:

@@ -30,6 +30,29 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def heatmap(axis: Any, cells: Any, limit: float, aspect: str = "auto") -> Any:
+    """Cells numbered from 1: blue at −limit, white at zero, red at +limit, and grey if NaN."""
+    colours = require("matplotlib.colors", "plot").LinearSegmentedColormap.from_list(
+        "signed", ["#08306b", "#4292c6", "white", "#ef6548", "#7f0000"], N=255
+    )
+    rows, columns = cells.shape
+    return axis.imshow(
+        cells,
+        cmap=colours.with_extremes(bad="0.6"),
+        vmin=-limit,
+        vmax=limit,
+        aspect=aspect,
+        interpolation="nearest",
+        extent=(0.5, columns + 0.5, rows + 0.5, 0.5),
+    )
+
+
+def whole_ticks(axis: Any) -> None:
+    """Ticks at whole numbers only, on an x or y axis."""
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(6, integer=True, min_n_ticks=1)
+    axis.set_major_locator(locator)
+
+
 def save(figure: Any, path: str | Path, *, overwrite: bool = False) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     with atomic_path(path, overwrite=overwrite) as temporary:

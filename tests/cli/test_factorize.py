@@ -1,0 +1,143 @@
+import argparse
+import inspect
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from binno_jax.cli import _shared
+from binno_jax.datasets import planted
+from binno_jax.io import load_fit, read_matrix, write_table
+
+M = planted(5).matrix
+FILES = ["fit.npz", "fit.png", "x.csv", "y.csv"]
+
+
+@pytest.fixture
+def factorize(run_cli):
+    np.save("m.npy", M)
+    return lambda flags: run_cli("factorize", *flags.split())
+
+
+def contents(folder):
+    return sorted(path.name for path in Path(folder).iterdir())
+
+
+def test_labelled_table_with_missing_cells(factorize):
+    rows, columns = ("=1+1", *(f"r{i}" for i in range(99))), tuple(f"${j}^$x" for j in range(80))
+    hidden = np.eye(100, 80, dtype=bool)
+    write_table("m.csv", np.where(hidden, np.nan, M), rows, columns)
+    code, out, err = factorize("m.csv --rank 5 --out a/b")
+    assert (code, err, contents("a/b")) == (0, "", FILES)
+    assert "100 x 80 matrix, header, row labels, 80 missing cells" in out
+    x, y = read_matrix("a/b/x.csv"), read_matrix("a/b/y.csv")
+    assert (x.row_labels, y.column_labels, x.column_labels) == (rows, columns, y.row_labels)
+    assert pd.read_csv("a/b/x.csv", index_col=0).index[0] == "'=1+1"
+    assert np.abs(x.values @ y.values - M)[hidden].max() < 0.06
+    np.testing.assert_array_equal(load_fit("a/b/fit.npz").x, x.values)
+
+
+def test_float64_reaches_the_svd_error(factorize):
+    flags = "m.npy -r 5 --slack 0 --gamma1 1e-9 --gamma2 1e-9 --float64 --json"
+    report, values = factorize(flags).json, np.linalg.svd(M, compute_uv=False)
+    assert report["error"] == pytest.approx(np.linalg.norm(values[5:]) / np.linalg.norm(M), 1e-9)
+    assert (report["files"], contents(".")) == ([], ["m.npy"])
+    assert not jax.config.jax_enable_x64
+
+
+def test_existing_output_and_no_matplotlib(factorize, monkeypatch):
+    Path("out").mkdir()
+    for name in ("fit.png", "notes.txt"):
+        Path("out", name).write_text("mine")
+    assert "--overwrite" in factorize("absent.csv -r 5 -o out").error  # before any reading
+    assert "at most" in factorize("m.npy -r 500 -o out --overwrite").error
+    assert Path("out/fit.png").read_text() == "mine"
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    code, _, err = factorize("m.npy -r 5 -o out --overwrite")
+    assert (code, contents("out")) == (0, ["fit.npz", "notes.txt", "x.csv", "y.csv"])
+    assert err.startswith("binno: warning: fit.png was not drawn") and err.count("\n") == 1
+
+
+def test_a_failure_while_writing_leaves_nothing(factorize, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(_shared, "save_picture", full)
+    assert factorize("m.npy -r 5 -o a/b").error.endswith("No space left on device")
+    assert contents(".") == ["m.npy"]
+
+
+def test_resume(factorize, monkeypatch):
+    monkeypatch.setattr(_shared, "save_picture", lambda *_: None)
+    flags = "m.npy -r 5 --method palm --model rmc --mu1 0.1 --nonnegative --float64 --tol 0 --json"
+    assert factorize(f"{flags} --max-iter 10 -o a").json["lower_gap"] is None
+    assert factorize("m.npy --resume a --max-iter 10 -o b --json").json["total_iter"] == 20
+    assert factorize(f"{flags} --max-iter 20 -o c").code == 0
+    np.testing.assert_allclose(load_fit("b/fit.npz").x, load_fit("c/fit.npz").x, atol=1e-10)
+    assert factorize(f"{flags} --resume a/fit.npz --max-iter 10").json["total_iter"] == 20
+    assert "drop --mu1" in factorize("m.npy --resume a --mu1 0.2").error
+    np.save("m.npy", M + 1)
+    assert "data differ" in factorize("m.npy --resume a --max-iter 10").err
+    np.save("m.npy", M.T)
+    assert "100 x 80" in factorize("m.npy --resume a").error
+
+
+@pytest.mark.parametrize(
+    ("flags", "code", "cause"),
+    [
+        ("m.npy", 2, "--rank"),
+        ("m.npy -r 1.5", 2, "whole number"),
+        ("m.npy -r 2 --tol nan", 2, "0 or more"),
+        ("m.npy -r 2 --mu1 1", 2, "--model rmc"),
+        ("m.npy -r 2 --slack 0 --method palm", 2, "--method auto"),
+        ("absent.csv -r 2 -o out", 1, "absent.csv"),
+        ("m.npy -r 2 -o m.npy", 1, "is a file"),
+        ("m.npy -r 2 -o m.npy/out", 1, "cannot write"),
+        ("m.npy -r 2 --max-cells 10", 1, "--max-cells"),
+        ("m.npy --resume m.npy", 1, "not a saved fit"),
+    ],
+)
+def test_refusals(factorize, flags, code, cause):
+    outcome = factorize(flags)
+    assert outcome.code == code and cause in outcome.error
+    assert contents(".") == ["m.npy"]
+
+
+def test_memory_overflow_and_missing_extra(factorize, monkeypatch):
+    np.save("huge.npy", M * 1e30)
+    overflow = factorize("huge.npy -r 5")
+    assert overflow.code == 1 and "--float64" in overflow.err
+    pd.DataFrame(M[:3, :3]).to_excel("m.xlsx")
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    assert "pip install" in factorize("m.xlsx -r 1").error
+    monkeypatch.setenv("BINNO_MEMORY_LIMIT_GB", "1e-6")
+    assert "memory" in factorize("m.npy -r 5").error
+
+
+def test_progress_only_on_a_terminal(factorize, monkeypatch):
+    assert factorize("m.npy -r 5").err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "fitting..." in factorize("m.npy -r 5").err
+
+
+def test_every_reader_keyword_is_a_flag():
+    parser = argparse.ArgumentParser()
+    _shared.add_reader_arguments(parser)
+    keywords = set(inspect.signature(read_matrix).parameters) - {"path"}
+    assert set(vars(parser.parse_args(["file"]))) - {"file"} == keywords
+
+
+def test_retail(run_cli, data_dir):
+    flags = ["-r", 10, "--slack", 0, "--gamma1", 0.05, "--gamma2", 0.05, "--json"]
+    report = run_cli("factorize", data_dir / "retail-60x100.npy", *flags).json
+    assert report["error"] == pytest.approx(0.5286, abs=1e-4)
+
+
+def test_clip(run_cli, data_dir):
+    report = run_cli("factorize", data_dir / "demo.avi", "-r", 5, "-o", "out", "--json").json
+    values = np.linalg.svd(read_matrix(data_dir / "demo.avi").values, compute_uv=False)
+    assert 1 <= report["error"] * np.linalg.norm(values) / np.linalg.norm(values[5:]) < 1.12
+    assert (report["input"]["frame_shape"], contents("out")) == ([48, 48], FILES)

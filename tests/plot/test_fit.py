@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+import binno_jax as bj
+from binno_jax import plot
+from binno_jax.io import Matrix
+from binno_jax.solvers.result import History
+
+X = np.array([[1.0, 0], [0, 0], [2, -1], [0, 4]])
+Y = np.array([[1.0, 0, 2], [0, 3, 0]])
+FIT = bj.Fit(X, Y, 1.0, 2.0, 1, 0, None, None, bj.SLRF(), 0.0, 0.25)
+
+
+def bcoo(a):
+    return BCOO.from_scipy_sparse(scipy.sparse.coo_array(a))
+
+
+def titled(figure, start):
+    (axis,) = [axis for axis in figure.axes if axis.get_title().startswith(start)]
+    return axis
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array, bcoo, Matrix])
+def test_residual(form):
+    figure = plot.fit(FIT, form(X @ Y + np.eye(4, 3)))
+    np.testing.assert_allclose(titled(figure, "Residual").images[0].get_array(), np.eye(4, 3))
+    assert titled(figure, "X: 50% zeros")
+
+
+def test_hidden_cells_are_not_drawn_as_data():
+    figure = plot.fit(FIT, np.ma.array(X @ Y, mask=np.eye(4, 3)))
+    np.testing.assert_array_equal(titled(figure, "Data").images[0].get_array().mask, np.eye(4, 3))
+
+
+def test_sizes_stand_in_for_a_history_of_one_entry():
+    heights = [bar.get_height() for bar in titled(plot.fit(FIT), "Size").patches]
+    assert heights == pytest.approx([5, 3 * 17**0.5])
+    iterated = FIT.replace(n_iter=3, history=History(*[np.array([3.0, 2, 1])] * 6))
+    assert titled(plot.fit(iterated), "Objectives").lines[0].get_ydata().tolist() == [3, 2, 1]
+
+
+def test_a_clip_is_shown_as_frames():
+    figure = plot.fit(FIT, Matrix(X @ Y, frame_shape=(2, 2)))
+    assert titled(figure, "Data, frame 2").images[0].get_array().tolist() == [[0, 0], [-3, 12]]
+
+
+def test_a_long_factor_shows_the_rows_that_matter_and_labels_stay_text(tmp_path):
+    x = np.zeros((500, 2))
+    x[400, 0], x[450, 1] = 1, 1e-3
+    figure = plot.fit(FIT.replace(x=x, row_labels=tuple(f"$^{i}^$" for i in range(500))))
+    shown = {label.get_text() for label in titled(figure, "X:").get_yticklabels()}
+    assert {r"\$^400^\$", r"\$^450^\$"} < shown
+    plot.save(figure, tmp_path / "fit.png")  # as a formula, a label would not parse
+    with pytest.raises(FileExistsError):
+        plot.save(figure, tmp_path / "fit.png")
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="shape"):
+        plot.fit(FIT, Y)
+    with pytest.raises(ValueError, match="batch"):
+        plot.fit(jax.tree.map(lambda a: np.stack([a, a]), FIT))
