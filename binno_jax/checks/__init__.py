@@ -1,0 +1,1 @@
+"""Analytic derivatives and descent conditions, compared with autodiff."""
