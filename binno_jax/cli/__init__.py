@@ -92,6 +92,8 @@ def _one_line_warnings() -> Iterator[None]:
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         line = _one_line(message)
+        if line.startswith("Glyph "):  # matplotlib sends one for every character
+            line = "the picture's font lacks some of the labels' characters"
         # A cache that cannot be used costs only time.
         if line not in seen and "persistent compilation cache" not in line:
             seen.add(line)

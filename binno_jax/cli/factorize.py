@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,7 @@ def run(args: argparse.Namespace) -> Report:
         if earlier:
             options["state"] = _resume.state(earlier, matrix, record)
         fit = _fit(matrix, args.rank, options)
+        _warn_of_blank_lines(matrix)
         if folder:
             _write(folder, fit, matrix, record)
         files = _shared.written(folder) if folder else []
@@ -74,6 +76,23 @@ def _fit(matrix: Any, rank: int, options: dict[str, Any]) -> Any:
             advice = "" if fit.y.dtype == "float64" else " or use --float64"
             raise ValueError(f"no fit, because a value overflowed; rescale the data{advice}")
     return fit
+
+
+def _warn_of_blank_lines(matrix: Any) -> None:
+    import numpy as np
+
+    from binno_jax.io._errors import listing
+
+    if not isinstance(matrix.values, np.ndarray):
+        return
+    missing = np.isnan(matrix.values)
+    for axis, kind, labels in (
+        (1, "rows", matrix.row_labels),
+        (0, "columns", matrix.column_labels),
+    ):
+        if blank := [labels[i] if labels else i + 1 for i in np.flatnonzero(missing.all(axis))]:
+            message = f"the fit says nothing about {kind} with no observed cell: {listing(blank)}"
+            warnings.warn(message, stacklevel=2)
 
 
 def _write(folder: Path, fit: Any, matrix: Any, record: dict[str, Any]) -> None:
@@ -125,7 +144,7 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
         "objectives": f"upper {data['psi1']:.6g}, lower {data['psi2']:.6g}",
     }
     if data["lower_gap"] >= 0:  # NaN where no optimum is known
-        rows["lower gap"] = f"{100 * data['lower_gap']:.3g}% above the global optimum"
+        rows["lower gap"] = f"{data['lower_gap']:.2%} above the global optimum"
     if data["components_used"] < data["rank"]:
         rows["components"] = f"{data['components_used']} in use; the others are zero"
     if data["huber_delta"] is not None:

@@ -21,7 +21,7 @@ from binno_jax.io.atomic import atomic_path
 from binno_jax.solvers.result import History, State
 
 _FORMAT, _VERSION, _HEADER = "binno-fit", 1, "fit.json"
-_MAPPINGS = {kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict)}
+_MAPPINGS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict)}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _LABELS = ("row_labels", "column_labels")
 

@@ -154,7 +154,7 @@ def _objectives(axis: Any, history: Any) -> None:
     curves = np.array([history.psi1, history.psi2])
     for curve, name, style in zip(curves, ("ψ1, upper", "ψ2, lower"), ("-", "--"), strict=True):
         axis.plot(np.arange(len(curve)) + 1, curve, style, label=name)
-    axis.set(xlabel="iteration", yscale="log" if np.nanmin(curves) > 0 else "linear")
+    axis.set(xlabel="iteration", xscale="log", yscale="log" if np.nanmin(curves) > 0 else "linear")
     axis.set_title("Objectives", fontsize=10)
     axis.legend(frameon=False)
 

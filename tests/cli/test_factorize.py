@@ -40,6 +40,14 @@ def test_labelled_table_with_missing_cells(factorize):
     np.testing.assert_array_equal(load_fit("a/b/fit.npz").x, x.values)
 
 
+def test_blank_rows_and_foreign_labels_get_one_warning_each(factorize):
+    values = np.where(np.arange(100)[:, None] == 3, np.nan, M)
+    write_table("m.csv", values, [f"苹果{i}" for i in range(100)], [f"c{j}" for j in range(80)])
+    code, _, err = factorize("m.csv -r 5 -o out")
+    blank, font = err.splitlines()
+    assert code == 0 and blank.endswith("rows with no observed cell: 苹果3") and "font" in font
+
+
 def test_float64_reaches_the_svd_error(factorize):
     flags = "m.npy -r 5 --slack 0 --gamma1 1e-9 --gamma2 1e-9 --float64 --json"
     report, values = factorize(flags).json, np.linalg.svd(M, compute_uv=False)
