@@ -51,8 +51,8 @@ def learn(series: np.ndarray, beside: np.ndarray, least_noise: float, courses: i
 
 def _with_noise(model: Model, series: np.ndarray, residual: np.ndarray, least: float) -> Model:
     # Black bars and burnt-out areas would pass for a noiseless camera.
-    live = np.ptp(series, axis=1) > 0
-    kept = live if live.mean() > _MANY else slice(None)
+    live = (series.max(1) > 0.1) & (series.min(1) < 0.9) | (np.ptp(series, axis=1) > 0)
+    kept = live if live.mean() > 1 - _MOST else slice(None)
     if series.shape[1] < _FRAMES_FOR_COURSES:
         # A fit to so few frames takes up some of the noise; differences keep all of it.
         noise = deviation(np.diff(residual[kept]).ravel()) / 2**0.5
@@ -165,7 +165,7 @@ def _periodic(residual: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _repeats(pattern: np.ndarray) -> bool:
-    """Whether the autocorrelation turns negative and comes back, early enough for several cycles."""
+    """Whether the autocorrelation turns negative and comes back, in time for several cycles."""
     count = len(pattern)
     power = np.abs(np.fft.rfft(pattern, 2 * count)) ** 2
     lags = np.arange(count // _CYCLES + 1)

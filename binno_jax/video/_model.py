@@ -70,7 +70,8 @@ def fit_series(series: np.ndarray, model: Model, crowded: bool = False) -> np.nd
     if crowded:
         shift = mode(ordered) - level
         rivals = np.flatnonzero(np.abs(shift) > noise)
-        here, tolerance = lit[rivals], CUTOFF * first[rivals, None]
+        here = lit[rivals]
+        tolerance = np.maximum(CUTOFF * first, np.abs(shift) / 2)[rivals, None]
         there = here - shift[rivals, None] * model.gain
         wins = _closeness(there, tolerance) > _closeness(here, tolerance)
         lit[rivals[wins]] = there[wins]

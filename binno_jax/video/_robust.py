@@ -34,16 +34,13 @@ def middle(ordered: np.ndarray) -> np.ndarray:
 
 
 def mode(ordered: np.ndarray) -> np.ndarray:
-    """The middle of the densest half of each sorted row's densest half.
+    """The middle of each sorted row's densest third.
 
     Unlike the median, it finds a steady value that varied ones hide more than half of the time.
     """
-    for _ in range(2):
-        width = ordered.shape[1] // 2 + 1
-        start = np.argmin(ordered[:, width - 1 :] - ordered[:, : ordered.shape[1] - width + 1], 1)
-        windows = np.lib.stride_tricks.sliding_window_view(ordered, width, axis=1)
-        ordered = windows[np.arange(len(ordered)), start]
-    return middle(ordered)
+    windows = np.lib.stride_tricks.sliding_window_view(ordered, -(-ordered.shape[1] // 3), axis=1)
+    densest = np.argmin(windows[..., -1] - windows[..., 0], axis=1)
+    return middle(windows[np.arange(len(ordered)), densest])
 
 
 def deviation(residual: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`separate`: checks, then the model, the series in chunks, and the frames in batches."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -126,6 +127,8 @@ def separate(
 def _as_clip(frames: Any) -> np.ndarray:
     if is_traced(frames):
         raise TypeError("separate picks its rank from the values, so it cannot run in jit or vmap")
+    if isinstance(frames, (str, os.PathLike)):
+        raise TypeError("frames must be an array: pass binno_jax.io.read_frames(path).frames")
     if np.ma.is_masked(frames):
         raise ValueError("frames has masked values; fill them, or use factorize with a mask")
     clip = np.asarray(as_real(frames, "frames"))
@@ -205,7 +208,7 @@ def _principal(
     size, count = x.shape[1], y.shape[1]
     basis, triangle = np.linalg.qr(y.T)
     x = triangle @ x
-    turn, values, _ = np.linalg.svd(np.linalg.qr(x.T, mode="r").T)
+    turn, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(x.T, mode="r")))
     rank = rank or max(int(np.sum(values > noise * (size**0.5 + count**0.5) / 2)), 1)
     turn = turn[:, :rank]
     y = (basis @ turn).T
