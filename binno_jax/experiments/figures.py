@@ -100,6 +100,8 @@ def market_trials(scores: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
             trials = np.arange(1, len(found[name]) + 1)
             axis.plot(trials, found[name], marker, markerfacecolor="none", label=method)
         label_axes(axis, "trial", label)
-        axis.ticklabel_format(axis="x", useOffset=False)
+    # Left to itself, the axis would magnify differences in the sixth digit.
+    low, high = axes[2].get_ylim()
+    axes[2].set_ylim(low - 0.002, high + 0.002)
     shared_legend(figure, axes[0])
     return figure

@@ -69,7 +69,7 @@ def _by_blocks(data: Data, largest: int, rng: np.random.Generator) -> np.ndarray
     if testable == 0:
         return errors
     # Few cells make a noisy estimate but a cheap one, so a small matrix gets more splits.
-    splits = int(np.clip(2e7 / (data.values.size + (m + n) * largest) / largest, 3, 36))
+    splits = int(np.clip(2e7 / (data.values.size + (m + n) * largest) / largest, 3, 18))
     misses, energy = np.zeros(testable), 0.0
     for split in range(splits):
         fold = split % _BLOCK_FOLDS
