@@ -1,5 +1,9 @@
 """Small dense products and eigenproblems."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import jaxlib.version
@@ -55,9 +59,22 @@ def divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def _one_by_one(decompose: Callable[[Array], Any], a: Array) -> Any:
+    # A batched LAPACK call waits on XLA's own thread pool, so two at once can deadlock two cores.
+    on_cpu = jax.default_backend() == "cpu"
+    return (jax.custom_batching.sequential_vmap(decompose) if on_cpu else decompose)(finite(a))
+
+
+def svd(a: Array, vectors: bool = True) -> Any:
+    """The thin SVD (U, σ, Vᵀ), or σ alone, largest first."""
+    return _one_by_one(
+        functools.partial(lax.linalg.svd, full_matrices=False, compute_uv=vectors), a
+    )
+
+
 def eigh(gram: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix."""
-    vectors, values = lax.linalg.eigh(finite(gram), symmetrize_input=False)
+    vectors, values = _one_by_one(functools.partial(lax.linalg.eigh, symmetrize_input=False), gram)
     return values, vectors
 
 
@@ -78,7 +95,7 @@ def _lapack_values(gram: Array) -> Array:
         jax.ShapeDtypeStruct((), jnp.int32),
     )
     target = lapack.prepare_lapack_call("syevd_ffi", gram.dtype)
-    call = jax.ffi.ffi_call(target, shapes, vmap_method="expand_dims", input_output_aliases={0: 0})
+    call = jax.ffi.ffi_call(target, shapes, vmap_method="sequential", input_output_aliases={0: 0})
     return call(finite(gram), mode=np.uint8(ord("N")), uplo=np.uint8(ord("L")))[1]
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from binno_jax._batching import rarely
-from binno_jax._linalg import diagonal, divide, eigenvalues, eigh, finite, inner, mm
+from binno_jax._linalg import diagonal, divide, eigenvalues, eigh, inner, mm, svd
 
 _SMALL = 1 << 13
 
@@ -40,7 +40,7 @@ def _is_small(a: Array) -> bool:
 
 def _accurate_svd(a: Array, squares: Array, vectors: Array) -> tuple[Array, Array]:
     if _is_small(a):
-        _, values, left = lax.linalg.svd(finite(a).T, full_matrices=False)
+        _, values, left = svd(a.T)
         return values[::-1], left[::-1].T
     # Whitening what the first pass resolved leaves a Gram matrix that resolves the rest.
     info = jnp.finfo(a.dtype)
@@ -48,7 +48,7 @@ def _accurate_svd(a: Array, squares: Array, vectors: Array) -> tuple[Array, Arra
     whitened = mm(vectors.T / scale[:, None], a)
     rest, turn = eigh(inner(whitened, whitened))
     small = mm(vectors * scale, turn * jnp.sqrt(jnp.maximum(rest, 0)))
-    left, values, _ = lax.linalg.svd(finite(small))
+    left, values, _ = svd(small)
     return values[::-1], left[:, ::-1]
 
 
@@ -87,7 +87,8 @@ def nuclear_norm(
 
     def accurate() -> Array:
         if _is_small(a):
-            return lax.linalg.svd(finite(a).T, full_matrices=False, compute_uv=False).sum()
+            return svd(a.T, vectors=False).sum()
+        assert gram is not None
         return _accurate_svd(a, *eigh(gram))[0].sum()
 
     if gram is None or squares is None:
@@ -101,7 +102,7 @@ def nuclear_norm(
 
 
 @nuclear_norm.defjvp
-def _nuclear_norm_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _nuclear_norm_jvp(primals: tuple[Array, ...], tangents: tuple) -> tuple[Array, Array]:
     return nuclear_norm(*primals), jnp.sum(polar(primals[0]) * tangents[0])
 
 

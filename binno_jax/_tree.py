@@ -20,7 +20,7 @@ def _sum(leaf: Array) -> Array:
 
 
 def _is_mid_sized(leaf: Any) -> bool:
-    """Whether it is a factor in cache, which XLA's CPU backend sums faster by a product with ones."""
+    """Whether it is a factor in cache, which a CPU sums faster by a product with ones."""
     wide = jnp.ndim(leaf) == 2 and leaf.shape[0] <= leaf.shape[1]
     return wide and 1 << 11 <= leaf.size <= 1 << 18 and jnp.issubdtype(leaf.dtype, jnp.floating)
 

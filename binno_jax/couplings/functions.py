@@ -52,11 +52,11 @@ class Coupling(BaseCoupling):
 
     def slope_x(self, x: Block, y: Block) -> Slope:
         gradient = self.grad_x or jax.grad(self.value, 0)
-        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_x, y.value))
+        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_x, x.value, y.value))
 
     def slope_y(self, x: Block, y: Block) -> Slope:
         gradient = self.grad_y or jax.grad(self.value, 1)
-        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_y, x.value))
+        return Slope(gradient(x.value, y.value), _constant(self.lipschitz_y, y.value, x.value))
 
     def with_explicit_closures(self, x: PyTree, y: PyTree) -> "Coupling":
         """Traced values that the functions close over, moved into the tree for autodiff to see."""
@@ -71,8 +71,8 @@ class Coupling(BaseCoupling):
         return self.replace(**changes)
 
 
-def _constant(given: Any, other: PyTree) -> Array | None:
+def _constant(given: Any, own: PyTree, other: PyTree) -> Array | None:
     if given is None:
         return None
-    dtype = jnp.result_type(*jax.tree.leaves(other))
+    dtype = jnp.result_type(*jax.tree.leaves((own, other)))
     return jnp.asarray(given(other) if callable(given) else given, dtype)

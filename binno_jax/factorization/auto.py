@@ -9,7 +9,7 @@ from binno_jax import _tree
 from binno_jax.factorization import certificate, gauge, relax
 from binno_jax.factorization.coordinate import Coordinate
 from binno_jax.factorization.gauge import Factors
-from binno_jax.factorization.models import RMC, SLRF, Model, Norms, balance_ratio
+from binno_jax.factorization.models import RMC, SLRF, Model, Norms
 from binno_jax.factorization.starts import product_svd
 from binno_jax.factorization.survey import Survey
 from binno_jax.problem import Problem
@@ -48,9 +48,8 @@ def run(
         solver = Accelerated(Coordinate(model._levels()[1], nonnegative))
         lower = driver.run(solver, problem, start, tol, options)
         factors = lower.x, lower.y
-        if isinstance(model, SLRF) and rotates:
-            ratio = jnp.sqrt(balance_ratio(model.gamma1, model.gamma2))
-            factors = product_svd(*factors).factors(ratio=ratio)
+        if rotates:
+            factors = product_svd(*factors).factors(ratio=model._ratio())
     if rotates:
         factors = factors if init is None else gauge.align(factors, init)
         factors = gauge.rotate(factors, model._levels()[0], sizes, rank)
@@ -74,14 +73,14 @@ def _lower_start(
 ) -> Factors:
     """The spectral start, in the gauge that the lower level will want."""
     if isinstance(model, SLRF) and not nonnegative:
-        return found.spectrum.factors(ratio=jnp.sqrt(balance_ratio(model.gamma1, model.gamma2)))
+        return found.spectrum.factors(ratio=model._ratio())
     factors = found.spectrum.factors()
     factors = factors if init is None else gauge.align(factors, init)
     # The L1 minimiser does not depend on the weights, but for each component's scale.
     factors = gauge.shear(gauge.rotate(factors, _PLAIN_L1, sizes, rank), _PLAIN_L1, sizes, 0.003)
     factors = gauge.nonnegative_part(factors) if nonnegative else factors
     if isinstance(model, RMC):
-        stretch = jnp.sqrt(balance_ratio(model.mu1, model.mu2))
+        stretch = jnp.sqrt(model._ratio())
         return factors[0] * stretch, factors[1] / stretch
     return factors
 

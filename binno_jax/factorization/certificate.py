@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._linalg import divide
-from binno_jax.factorization.models import SLRF, balance_ratio
+from binno_jax.factorization.models import SLRF
 from binno_jax.factorization.starts import Spectrum
 
 
@@ -26,7 +26,7 @@ def half_threshold(values: Array, gamma: Array) -> Array:
 def lower_solution(spectrum: Spectrum, model: SLRF) -> tuple[Array, Array]:
     """A global minimiser of ψ2. Its rotations (Qx, Qy) are minimisers too."""
     shrunk = half_threshold(spectrum.values, _joint_weight(model))
-    return spectrum.factors(shrunk, jnp.sqrt(balance_ratio(model.gamma1, model.gamma2)))
+    return spectrum.factors(shrunk, model._ratio())
 
 
 def lower_optimum(values: Array, tail: Array, model: SLRF) -> Array:

@@ -1,6 +1,5 @@
 """The entry point for factorizations: checks before the compiled run, warnings after it."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,13 @@ from binno_jax._validate import check_choice, check_rank, check_scalar, is_trace
 from binno_jax.couplings.data import Dense
 from binno_jax.couplings.factors import CellLoss, FactorCoupling
 from binno_jax.factorization import inputs, pipeline
+from binno_jax.factorization.diagnosis import warn_about
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import RMC, SLRF, Model
 from binno_jax.factorization.pipeline import Inputs, Plan
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import check_state, checked
-from binno_jax.solvers.result import State, Status
+from binno_jax.solvers.result import State
 
 
 def factorize(
@@ -93,7 +93,7 @@ def factorize(
         traced = traced._replace(state=state)
     fit = pipeline.fit(traced, plan._replace(certify=bool(certify)))
     if not is_traced(fit):
-        _warn(fit, traced)
+        warn_about(fit, traced.init)
     rows, columns = inputs.labels_of(matrix)
     return fit.replace(x=data.true_rows(fit.x), row_labels=rows, column_labels=columns)
 
@@ -155,30 +155,3 @@ def memory_estimate(coupling: FactorCoupling, plan: Plan) -> tuple[float, float]
         work += 3 * cells + 3 * rank**2 * sides
     history = _memory.history_bytes(plan.options.max_iter * plan.options.history)
     return stored * data.dtype.itemsize, work * data.dtype.itemsize + history
-
-
-def _warn(fit: Fit, given: Inputs) -> None:
-    problems = []
-    weights = {name: float(weight) for name, weight in vars(fit.model).items()}
-    names = list(weights)
-    for first, second in (names[:2], names[2:]):
-        if (weights[first] == 0) != (weights[second] == 0):
-            problems.append(
-                f"only one of {first} and {second} is zero, so only one factor is penalised: "
-                "rescaling the pair escapes that penalty, and that level has no minimiser"
-            )
-    started_at_zero = (
-        given.init is not None
-        and not is_traced(given.init)
-        and not np.any(given.init[0])
-        and not np.any(given.init[1])
-    )
-    if fit.status == Status.NONFINITE:
-        problems.append(
-            f"the run overflowed {fit.y.dtype} after {fit.n_iter} iterations; rescale the data"
-        )
-    elif float(fit.error) > 0.5 and not np.any(np.asarray(fit.y)):
-        cause = "a zero start is stationary" if started_at_zero else f"{fit.model} wipes them out"
-        problems.append(f"the factors are all zero: {cause}. Use smaller weights or another start")
-    for problem in problems:
-        warnings.warn(problem, UserWarning, stacklevel=3)

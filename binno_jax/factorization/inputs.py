@@ -112,7 +112,7 @@ def _sparse_data(matrix: Any) -> Sparse:
             raise ValueError("a BCOO matrix must have no batch or dense dimensions")
         if not matrix.unique_indices:
             matrix = matrix.sum_duplicates(nse=matrix.nse)
-        values, rows, columns = matrix.data, *matrix.indices.T
+        values, rows, columns = matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
     else:
         entries = matrix.tocoo(copy=True).astype(np.result_type(matrix.dtype, np.float32))
         entries.sum_duplicates()
@@ -188,7 +188,7 @@ def as_key(key: Any) -> Any:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)
-    if dtype is not None and shape == ():
-        if jnp.issubdtype(dtype, jax.dtypes.prng_key) or jnp.issubdtype(dtype, jnp.integer):
-            return key
+    kinds = jax.dtypes.prng_key, jnp.integer
+    if dtype is not None and shape == () and any(jnp.issubdtype(dtype, kind) for kind in kinds):
+        return key
     raise TypeError(f"key must be an integer seed or one jax.random key, got {key!r}")

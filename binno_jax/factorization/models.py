@@ -1,6 +1,6 @@
 """The paper's two models."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -71,6 +71,11 @@ class Model(Struct):
         """This model with its omitted weights set."""
         raise NotImplementedError
 
+    def _ratio(self) -> Array:
+        """‖x_j‖/‖y_j‖ where the lower penalties balance; 1 if a zero weight leaves no balance."""
+        for_x, for_y = list(vars(self).values())[2:]
+        return jnp.where((for_x > 0) & (for_y > 0), divide(for_y, for_x), 1)
+
     def _omitted(self) -> list[str]:
         return [name for name, weight in vars(self).items() if weight is None]
 
@@ -104,6 +109,7 @@ class Model(Struct):
 class _OnNonNegative(Penalty):
     """A penalty on x ≥ 0. The nuclear norm has no closed-form prox there; this projects after."""
 
+    _entrywise: ClassVar[bool] = True
     inner: Penalty
 
     def value(self, x: Array) -> Array:
@@ -120,11 +126,6 @@ class _OnNonNegative(Penalty):
 
     def _is_valid(self) -> Array:
         return self.inner._is_valid()
-
-
-def balance_ratio(for_x: Array, for_y: Array) -> Array:
-    """‖x_j‖/‖y_j‖ where these two weights balance; 1 if either is zero and there is no balance."""
-    return jnp.where((for_x > 0) & (for_y > 0), divide(for_y, for_x), 1)
 
 
 class SLRF(Model):
@@ -146,7 +147,7 @@ class SLRF(Model):
     def _filled(self, scales: Scales) -> Self:
         gamma, weight = scales.nuclear_weight(), scales.sparsity_weight()
         model = self._with_defaults(gamma1=gamma, gamma2=gamma)
-        stretch = balance_ratio(model.gamma1, model.gamma2) ** 0.25
+        stretch = jnp.sqrt(model._ratio())
         return model._with_defaults(lambda1=weight / stretch, lambda2=weight * stretch)
 
 

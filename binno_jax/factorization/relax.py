@@ -14,7 +14,7 @@ from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization import gauge
 from binno_jax.factorization.coordinate import alternate, equalising, sweep
 from binno_jax.factorization.gauge import Factors
-from binno_jax.factorization.models import RMC, SLRF, Level, Scales, balance_ratio
+from binno_jax.factorization.models import RMC, SLRF, Level, Scales
 from binno_jax.problem import Problem
 from binno_jax.solvers.base import Point, evaluate
 
@@ -22,6 +22,7 @@ Attempt = Callable[[Array], Factors]
 Budget = Callable[[Point, Array], Array]
 
 _LASSO_SWEEPS, _REFIT_SWEEPS = 4, 8
+_REFIT_SLOPE = 3
 _BLEND_ROUNDS = 30
 _ERROR_GROWTH = 1.1
 _NOISE_MARGIN = 1.6
@@ -80,9 +81,13 @@ def strongest(
 
 
 def _threshold(
-    factor: Array, other: Array, target: Factors, weight: Array, soft: Array, nonnegative: bool
+    factor: Array, other: Array, target: Factors, weight: Array, slope: Array, nonnegative: bool
 ) -> Array:
-    """A sweep on `factor` towards the product of `target`, zeroing weak entries."""
+    """A sweep on `factor` towards the product of `target`, zeroing weak entries.
+
+    Entries rise from the cut with this `slope` until they reach their unshrunk value: 1 is the
+    lasso. Unlike a jump at the cut, that keeps the result continuous in the data.
+    """
     gram = inner(other, other)
     norms = jnp.sqrt(diagonal(gram))
     # In proportion to its partner's norm, every component is cut at the same significance.
@@ -93,7 +98,7 @@ def _threshold(
     def shrink(pull: Array, j: Array) -> Array:
         cut = lax.dynamic_index_in_dim(cuts, j, 0, False)
         size = pull if nonnegative else jnp.abs(pull)
-        return jnp.where(size > cut, pull - jnp.where(soft, cut, 0) * jnp.sign(pull), 0)
+        return jnp.where(size > cut, jnp.sign(pull) * jnp.minimum(size, slope * (size - cut)), 0)
 
     return sweep(factor, (gram, mm(inner(other, target[1]), target[0])), shrink)
 
@@ -102,7 +107,7 @@ def sparsifier(
     strict: Factors, model: SLRF, scales: Scales, sizes: tuple[Any, Any], nonnegative: bool
 ) -> Callable[[Array, Array], Factors]:
     """SLRF's attempts: shear, find the support by the lasso, refit on it. None touches M."""
-    ratio = jnp.sqrt(balance_ratio(model.gamma1, model.gamma2))
+    ratio = model._ratio()
     sheared = strict
     if not nonnegative:
         # Smoothing finer than the noise in the factors' entries gains nothing.
@@ -113,9 +118,9 @@ def sparsifier(
         weights = [strength * w / scales.observed for w in (model.lambda1, model.lambda2)]
 
         def both(k: Array, factors: Factors) -> Factors:
-            (x, y), soft = factors, k < _LASSO_SWEEPS
-            x = _threshold(x, y, strict, weights[0], soft, nonnegative)
-            y = _threshold(y, x, strict[::-1], weights[1], soft, nonnegative)
+            (x, y), slope = factors, jnp.where(k < _LASSO_SWEEPS, 1, _REFIT_SLOPE)
+            x = _threshold(x, y, strict, weights[0], slope, nonnegative)
+            y = _threshold(y, x, strict[::-1], weights[1], slope, nonnegative)
             scale = equalising(row_norms(x), ratio * row_norms(y))
             return x * scale, y / scale
 
@@ -138,7 +143,10 @@ def blender(coupling: FactorCoupling, strict: Factors, model: RMC, nonnegative: 
         level: Level = jax.tree.map(blend, *model._levels(), is_leaf=lambda w: w is None)
         start = strict if nonnegative else gauge.shear(strict, level, sizes, 0.003)
         return lax.fori_loop(
-            0, _BLEND_ROUNDS, lambda _, f: alternate(coupling, *f, level, nonnegative)[:2], start
+            0,
+            _BLEND_ROUNDS,
+            lambda _, f: alternate(coupling, f[0], f[1], level, nonnegative)[:2],
+            start,
         )
 
     return attempt

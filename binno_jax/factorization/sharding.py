@@ -45,7 +45,9 @@ def shard_rows(rows: Any, *, mask: Any = None) -> ShardedRows:
 
     if masked.any():
         mask = spread(np.ones(values.shape, bool) if mask is None else mask)
-    return ShardedRows(spread(values), mask=mask, counts=tuple(counts.tolist()), devices=len(devices))
+    return ShardedRows(
+        spread(values), mask=mask, counts=tuple(counts.tolist()), devices=len(devices)
+    )
 
 
 def _from_all_processes(facts: list[Any]) -> np.ndarray:

@@ -28,6 +28,8 @@ class Penalty(Struct):
 
     #: False promises a finite value everywhere, which spares solvers the projections.
     constrained: ClassVar[bool] = True
+    # Its domain is a box, and its prox on a smaller box is its prox, clipped.
+    _entrywise: ClassVar[bool] = False
 
     def value(self, x: PyTree) -> Array:
         """f(x), infinite outside the domain."""

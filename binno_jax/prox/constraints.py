@@ -29,6 +29,8 @@ def _rounding(v: Array) -> float:
 class NonNegative(Penalty):
     """The constraint x ≥ 0."""
 
+    _entrywise: ClassVar[bool] = True
+
     def value(self, x: PyTree) -> Array:
         return _indicator(lambda v: v < 0, x)
 
@@ -55,6 +57,7 @@ class Box(Penalty):
     [0.0, 0.5, 1.0]
     """
 
+    _entrywise: ClassVar[bool] = True
     lower: Any = 0.0
     upper: Any = 1.0
 

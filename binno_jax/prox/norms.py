@@ -21,6 +21,7 @@ def soft_threshold(v: Array, threshold: Any) -> Array:
 class Zero(Penalty):
     """No penalty: f(x) = 0."""
 
+    _entrywise: ClassVar[bool] = True
     constrained: ClassVar[bool] = False
 
     def value(self, x: PyTree) -> Array:
@@ -36,6 +37,8 @@ class L1(WeightedPenalty):
     >>> L1(2.0).prox(jnp.array([3.0, -0.5]), 0.5).tolist()
     [2.0, 0.0]
     """
+
+    _entrywise: ClassVar[bool] = True
 
     def value(self, x: PyTree) -> Array:
         # v·sign(v) differentiates to 0 at the kink; jnp.abs gives 1 there.
@@ -55,6 +58,8 @@ class L1(WeightedPenalty):
 class SquaredL2(WeightedPenalty):
     """f(x) = (weight/2)·‖x‖²."""
 
+    _entrywise: ClassVar[bool] = True
+
     def value(self, x: PyTree) -> Array:
         return total(over_leaves(lambda v: self.weight * v * v / 2, x))
 
@@ -68,6 +73,7 @@ class SquaredL2(WeightedPenalty):
 class ElasticNet(Penalty):
     """f(x) = l1·‖x‖₁ + (l2/2)·‖x‖²."""
 
+    _entrywise: ClassVar[bool] = True
     constrained: ClassVar[bool] = False
     l1: Any = 1.0
     l2: Any = 1.0

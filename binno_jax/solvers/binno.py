@@ -57,10 +57,7 @@ def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Any = 1
     slope = coupling.slope_x(x, y)
     constant = steps.lipschitz(steps.along(coupling, 0, y), for_x, x, slope, guesses[0])
     step_x, alpha = _authors_rule(problem, 0, size_x, (constant, constant), scale)
-    xs = tuple(
-        coupling.describe_x(steps.descend(f, x, slope, step_x))
-        for f in for_x
-    )
+    xs = tuple(coupling.describe_x(steps.descend(f, x, slope, step_x)) for f in for_x)
 
     slopes = coupling.slopes_y(xs, y)
     upper, lower = (
@@ -68,10 +65,7 @@ def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Any = 1
         for g, at, slope_y in zip(for_y, xs, slopes, strict=True)
     )
     step_y, beta = _authors_rule(problem, 1, size_y, (upper, lower), scale)
-    ys = [
-        steps.descend(g, y, slope_y, step_y)
-        for g, slope_y in zip(for_y, slopes, strict=True)
-    ]
+    ys = [steps.descend(g, y, slope_y, step_y) for g, slope_y in zip(for_y, slopes, strict=True)]
     return Proposals(
         x=(xs[0].value, xs[1].value),
         y=(ys[0].value, ys[1].value),

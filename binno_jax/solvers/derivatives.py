@@ -15,14 +15,14 @@ def with_derivative_of(fast: Callable[..., Any], unrolled: Callable[..., Any], *
 
     @jax.custom_jvp
     def run(*leaves: Any) -> Any:
-        return fast(*structure.unflatten(leaves))
+        return fast(*jax.tree.unflatten(structure, leaves))
 
     def rule(primals: tuple, tangents: tuple) -> Any:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
         def of_moving(*values: Any) -> Any:
             merged = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
-            return unrolled(*structure.unflatten(merged.values()))
+            return unrolled(*jax.tree.unflatten(structure, merged.values()))
 
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 

@@ -16,19 +16,21 @@ from binno_jax._batching import any_member
 from binno_jax._block import Block
 from binno_jax._tree import PyTree
 from binno_jax.problem import Problem
-from binno_jax.prox import Penalty
+from binno_jax.prox import Penalty, Zero
 from binno_jax.solvers.derivatives import with_derivative_of
 
 _ROUNDS = 500
 
 
 class _Restricted(Penalty):
-    """`own` plus the indicator of `other`'s domain, with its prox by Dykstra's algorithm."""
+    """`own` plus the indicator of `other`'s domain, with its prox in general by Dykstra's method."""
 
     own: Penalty
     other: Penalty
 
     def prox(self, v: PyTree, step: Any) -> PyTree:
+        if isinstance(self.own, Zero) or (self.own._entrywise and self.other._entrywise):
+            return self.other.project(self.own.prox(v, step))
         return with_derivative_of(_until_agreed, _for_all_rounds, self, v, step)
 
     def _cycle(self, step: Any) -> Callable[[tuple], tuple]:

@@ -163,7 +163,8 @@ def _result(problem: Problem, first: _Carry, last: _Carry, rows: Any, options: O
     if options.history:
         values, records = rows
         objectives = values[:, :2].T + (exact - point.coupling)
-        history = History(objectives[0], objectives[1], *values[:, 2:].T, records=records)
+        alpha, beta, step_x, step_y = values[:, 2:].T
+        history = History(objectives[0], objectives[1], alpha, beta, step_x, step_y, records)
     state = State(x, y, last.iteration, last.movement, last.memory, options.method)
     psi = point.penalties + exact
     n_iter = last.iteration - first.iteration

@@ -1,0 +1,38 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent / "binno_jax"
+LAYERS = [
+    {"problem", "prox", "couplings", "theory"},
+    {"solvers"},
+    {"factorization", "baselines", "checks", "metrics"},
+    {"sklearn", "video", "plot", "io", "datasets"},
+    {"cli", "experiments", "__main__", "__init__"},
+]
+
+
+def layer(name):
+    """Private helpers are below everything; a name re-exported at the top is above."""
+    found = [index for index, names in enumerate(LAYERS) if name in names]
+    return found[0] if found else -1 if name.startswith("_") else len(LAYERS) - 1
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_no_module_imports_from_a_higher_layer():
+    upward = [
+        (str(path.relative_to(PACKAGE)), ".".join(parts))
+        for path in PACKAGE.rglob("*.py")
+        for parts in imported(path)
+        if parts[0] == "binno_jax"
+        and layer([*parts, "__init__"][1]) > layer(Path(path.relative_to(PACKAGE).parts[0]).stem)
+    ]
+    assert upward == []
