@@ -3,11 +3,11 @@
 Order statistics are NumPy's: on a CPU, XLA sorts many times more slowly.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from binno_jax._compile import jit
 from binno_jax.couplings.data import Dense
 from binno_jax.couplings.factors import CellLoss
 from binno_jax.factorization.coordinate import sweep
@@ -17,7 +17,7 @@ CUTOFF = 3.0
 _GAUSSIAN_MAD = 0.6745
 _STEPS = 4
 _SWEEPS = 3
-_RANK_MULTIPLE = 4  # ranks are padded to this, so that few shapes are compiled
+_RANK_MULTIPLE = 4  # ranks above 2 are padded to this, so that few shapes are compiled
 
 
 def median(rows: np.ndarray) -> np.ndarray:
@@ -53,22 +53,18 @@ def jitter(rows: np.ndarray) -> np.ndarray:
     return deviation(np.diff(rows)) / 2**0.5
 
 
-def _anneal(
-    values: Array, x: Array, y: Array, ridge: Array, first: Array, last: Array, steps: int
-) -> Array:
+@jax.jit
+def _anneal(values: Array, x: Array, y: Array, ridge: Array, first: Array, last: Array) -> Array:
     data, penalty = Dense(values), jnp.eye(len(y), dtype=y.dtype)[:, :, None] * ridge
 
     def reweight(step: Array, x: Array) -> Array:
-        share = jnp.minimum(step.astype(y.dtype) / (steps - 2), 1)
+        share = jnp.minimum(step.astype(y.dtype) / (_STEPS - 2), 1)
         scale = (first * (last / first) ** share)[:, None]
         near = jnp.abs(data.residual(x, y)) < CUTOFF * scale
         gram, target = CellLoss(data, mask=near, delta=CUTOFF / 2 * scale).normal_x(x, y)
         return sweep(x, (gram + penalty, target), lambda pull, _: pull, _SWEEPS)
 
-    return lax.fori_loop(0, steps, reweight, x)
-
-
-_compiled = jit(_anneal, "steps")
+    return lax.fori_loop(0, _STEPS, reweight, x)
 
 
 def regress(
@@ -83,7 +79,7 @@ def regress(
     The loss is Huber's up to `CUTOFF` scales and flat beyond, so that an outlier leaves no trace.
     Each row's scale shrinks from the first of `scales` to the last as the fit improves.
     """
-    padding = ((0, -len(y) % _RANK_MULTIPLE), (0, 0))
+    padding = ((0, -len(y) % _RANK_MULTIPLE if len(y) > 2 else 0), (0, 0))
     arrays = (values, *(np.pad(part, padding) for part in (x, y, ridge)), *scales)
-    fitted = _compiled(*(np.asarray(part, np.float32) for part in arrays), _STEPS)
+    fitted = _anneal(*(np.asarray(part, np.float32) for part in arrays))
     return np.array(fitted)[: len(y)]
