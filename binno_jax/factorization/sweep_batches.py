@@ -20,9 +20,6 @@ from binno_jax.factorization.sweep_threads import as_completed
 #: The stacked starts (X, Y) of the given members at a rank.
 Starts = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# Batched LAPACK calls can deadlock XLA's CPU thread pool.
-_VMAP = jax.default_backend() != "cpu"
-
 
 class Batch(NamedTuple):
     """Some members of one rank, with their fits stacked, unpadded and on the host."""
@@ -39,11 +36,8 @@ class _Program(NamedTuple):
 
 def _trace_batch(inputs: Inputs, starts: tuple[Array, Array], program: _Program) -> Fit:
     def members(inputs: Inputs, starts: tuple[Array, Array]) -> Fit:
-        def member(init: tuple[Array, Array]) -> Fit:
-            return trace_fit(inputs._replace(init=init), program.plan)
-
         # Only the start is batched, so the SVD and the default weights are computed once.
-        return jax.vmap(member)(starts) if _VMAP else jax.lax.map(member, starts)
+        return jax.vmap(lambda init: trace_fit(inputs._replace(init=init), program.plan))(starts)
 
     if program.mesh is None:
         return members(inputs, starts)

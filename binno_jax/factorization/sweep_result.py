@@ -62,11 +62,11 @@ class Sweep(Struct):
         Means and standard deviations are over the starts that did not overflow; the last columns
         count how the starts ended.
         """
-        columns = {"rank": np.array(self.ranks)}
+        columns, overflowed = {"rank": np.array(self.ranks)}, self.status == Status.NONFINITE
         if self.held_out_error is not None:
             columns["held_out_error"] = self.held_out_error
         for name in ("error", "psi1", "psi2"):
-            values = np.ma.array(getattr(self, name), float, mask=self.status == Status.NONFINITE)
+            values: Any = np.ma.array(getattr(self, name), float, mask=overflowed)
             columns[f"{name}_mean"] = values.mean(axis=1).filled(np.nan)
             columns[f"{name}_std"] = np.ma.filled(values.std(axis=1), np.nan)
         return columns | {s.name.lower(): np.sum(self.status == s, axis=1) for s in Status}
@@ -88,7 +88,7 @@ class Sweep(Struct):
     def __repr__(self) -> str:
         return (
             f"Sweep(method={self.method!r}, {len(self.ranks)} ranks from {min(self.ranks)} to "
-            f"{max(self.ranks)}, n_init={self.error.shape[1]}, suggested_rank={self.suggested_rank})"
+            f"{max(self.ranks)}, n_init={len(self.keys)}, suggested_rank={self.suggested_rank})"
         )
 
 
