@@ -45,6 +45,8 @@ def run(
     else:
         if not isinstance(start, State):
             start = _lower_start(model, found, init, sizes, rank, nonnegative)
+        elif not start.memory:
+            raise ValueError("state was left by a fit with another model, mask or loss")
         solver = Accelerated(Coordinate(model._levels()[1], nonnegative))
         lower = driver.run(solver, problem, start, tol, options)
         factors = lower.x, lower.y

@@ -23,7 +23,7 @@ _ROUNDS = 500
 
 
 class _Restricted(Penalty):
-    """`own` plus the indicator of `other`'s domain, with its prox in general by Dykstra's method."""
+    """`own` plus the indicator of `other`'s domain, with a prox by Dykstra's method."""
 
     own: Penalty
     other: Penalty

@@ -1,0 +1,35 @@
+"""Print the tables of docs/performance.md. Name sections to run only those."""
+
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+SECTIONS = {
+    "iteration": "solver",
+    "limit": "solver",
+    "default": "solver",
+    "factors": "peers",
+    "video": "peers",
+    "sweep": "solver",
+    "startup": "footprint",
+    "scale": "footprint",
+}
+
+
+def main(names):
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"unknown section {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
+    # These would slow the peers' BLAS, or hide or distort compilation.
+    unwanted = "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR", "XLA_FLAGS"
+    environment = {k: v for k, v in os.environ.items() if k not in unwanted}
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scikit-learn"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {packages}", flush=True)
+    for name in names or SECTIONS:
+        print(f"\n## {name}\n", flush=True)
+        call = f"from tests.benchmarks.{SECTIONS[name]} import {name}; {name}()"
+        subprocess.run([sys.executable, "-c", call], env=environment, check=True)
+
+
+main(sys.argv[1:])

@@ -1,0 +1,58 @@
+"""Timing, inputs and tables."""
+
+import os
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from binno_jax.io import read_matrix
+from tests.support import reference
+
+WEIGHTS = (0.01, 0.01, 0.05, 0.05)
+
+
+def timed(function):
+    """Seconds and result of one call."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def fastest(*functions, rounds=5):
+    """The best time of each. They take turns, so a slow spell of the machine hits all alike."""
+    return np.min([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+
+
+def clips(*names):
+    """The paths of the real clips, or none if BINNO_DATA does not say where they are."""
+    folder = os.environ.get("BINNO_DATA")
+    return [Path(folder) / name for name in names] if folder else []
+
+
+def small_problems():
+    """Name, M, x0 and y0."""
+    for rank in (5, 15, 30):
+        arrays = reference(f"planted-{rank}")
+        yield f"planted-{rank}", arrays["M"], arrays["x0"], arrays["y0"]
+    for path in clips("demo.avi"):
+        matrix = np.ascontiguousarray(read_matrix(path).values, float)
+        draw = np.random.default_rng(0).standard_normal
+        yield path.name, matrix, draw((len(matrix), 5)), draw((5, matrix.shape[1]))
+
+
+def header(*names):
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells):
+    text = (
+        f"{cell:.3g}" if isinstance(cell, (float, np.floating)) else str(cell) for cell in cells
+    )
+    print(f"| {' | '.join(text)} |", flush=True)
+
+
+def times(ratio):
+    return f"{ratio:.1f}×" if ratio < 100 else f"{ratio:.0f}×"
