@@ -110,9 +110,24 @@ def read_input(args: argparse.Namespace) -> Any:
 
     with working("reading"):
         matrix = read_matrix(args.file, **_given(args, _READING))
+        _refuse_infinity(args.file, matrix)
     if vars(args).get("float64"):  # frames and float32 files would otherwise stay float32
         return dataclasses.replace(matrix, values=matrix.values.astype(float, copy=False))
     return matrix
+
+
+def _refuse_infinity(path: Path, matrix: Any) -> None:
+    """`factorize` would too, but counting from 0 and without the file's labels."""
+    import numpy as np
+
+    if isinstance(matrix.values, np.ndarray) and (infinite := np.isinf(matrix.values)).any():
+        place = np.unravel_index(infinite.argmax(), infinite.shape)
+        axes = zip(place, (matrix.row_labels, matrix.column_labels), strict=True)
+        row, column = (repr(labels[i]) if labels else i + 1 for i, labels in axes)
+        raise ValueError(
+            f"{path}: the cell in row {row}, column {column} is infinite (Inf); "
+            "correct it, or make it empty or NaN if it is missing"
+        )
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:

@@ -125,6 +125,11 @@ def test_memory_overflow_and_missing_extra(factorize, monkeypatch):
     assert "memory" in factorize("m.npy -r 5").error
 
 
+def test_an_infinite_cell_is_named(factorize):
+    Path("m.csv").write_text("good,north,south\nfig,1.5,2\npear,inf,3\n")
+    assert "row 'pear', column 'north' is infinite" in factorize("m.csv -r 1").error
+
+
 def test_progress_only_on_a_terminal(factorize, monkeypatch):
     assert factorize("m.npy -r 5").err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
