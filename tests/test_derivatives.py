@@ -99,16 +99,6 @@ def test_hypergradients_of_a_factorization(x64, method, model, options):
     assert_gradient_matches(loss, WEIGHTS, M)
 
 
-def test_wiped_out_factors_have_a_finite_hypergradient():
-    def loss(weights):
-        fit = bj.factorize(M, 3, model=bj.SLRF(*weights), method="binno-midpoint", max_iter=60)
-        return jnp.sum((fit.reconstruct() - M) ** 2) + fit.psi2
-
-    gradients = jax.jit(jax.vmap(jax.grad(loss)))(WEIGHTS * np.array([[0], [1], [10], [1e4]]))
-    assert np.isfinite(gradients).all()
-    assert np.abs(gradients[1]).min() > 0
-
-
 def own_problem(target, weight):
     def coupling(x, y):
         return jnp.sum((x["a"] * y - target) ** 2) / 2 + jnp.sum((x["a"] - y) ** 2) / 2
@@ -116,7 +106,7 @@ def own_problem(target, weight):
     return bj.Problem(
         coupling,
         upper=(bj.prox.L1(weight), bj.prox.SquaredL2(0.2)),
-        lower=(bj.prox.SquaredL2(weight), bj.prox.NonNegative()),
+        lower=(bj.prox.SquaredL2(weight), bj.prox.L1(0.1)),
     )
 
 

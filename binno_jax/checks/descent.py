@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from binno_jax import _tree, theory
 from binno_jax._block import Block
@@ -17,6 +17,7 @@ from binno_jax._validate import is_traced
 from binno_jax.problem import Problem
 from binno_jax.prox import Nuclear, Penalty
 from binno_jax.solvers.binno import propose
+from binno_jax.solvers.domains import restricted
 from binno_jax.solvers.solve import checked_point
 
 Point = tuple[PyTree, PyTree]
@@ -115,16 +116,12 @@ def _both_ways(problem: Problem, point: Point, steps: Any) -> Products:
     dtype = jnp.result_type(*jax.tree.leaves(point))
     with jax.default_matmul_precision("highest"):
         if steps is None:
-            steps = propose(problem, *_described(problem, point), jnp.ones(2, dtype)).steps
+            x, y = map(Block, point)
+            blocks = problem.coupling.describe_x(x), problem.coupling.describe_y(y)
+            steps = propose(problem, *blocks, jnp.ones(2, dtype)).steps
         steps = tuple(jnp.asarray(step, dtype) for step in steps)
         twin = _products(_by_autodiff, problem, point, steps)
         return _products(_analytic, problem, point, steps).replace(autodiff=twin)
-
-
-def _described(problem: Problem, point: Point) -> tuple[Block, Block]:
-    return problem.coupling.describe_x(Block(point[0])), problem.coupling.describe_y(
-        Block(point[1])
-    )
 
 
 def _analytic(problem: Problem, penalty: Penalty, point: Point, index: int) -> Local:
@@ -134,20 +131,23 @@ def _analytic(problem: Problem, penalty: Penalty, point: Point, index: int) -> L
 
 
 def _by_autodiff(problem: Problem, penalty: Penalty, point: Point, index: int) -> Local:
-    def objective(block: PyTree) -> Array:
-        moved = (block, point[1]) if index == 0 else (point[0], block)
-        return _plain_value(penalty, block) + problem.coupling.value(*moved)
+    def coupling(block: PyTree) -> Array:
+        return problem.coupling.value(*((block, point[1]) if index == 0 else (point[0], block)))
 
-    gradient = jax.grad(problem.coupling.value, index)(*point)
-    return gradient, lambda direction: jax.jvp(objective, [point[index]], [direction])[1]
+    def slope(direction: PyTree) -> Array:
+        along = [point[index]], [direction]
+        if type(penalty) is not Nuclear:
+            return jax.jvp(lambda block: coupling(block) + penalty.value(block), *along)[1]
+        # `Nuclear`'s own derivative rule is its `subgradient` over again, so it proves nothing.
+        plain = jax.tree.map(_nuclear_slope, *lax.stop_gradient(along))
+        return jax.jvp(coupling, *along)[1] + penalty.weight * _tree.total(plain)
+
+    return jax.grad(coupling)(point[index]), slope
 
 
-def _plain_value(penalty: Penalty, block: PyTree) -> Array:
-    """The penalty without `Nuclear`'s derivative rule, which is its `subgradient` over again."""
-    if type(penalty) is not Nuclear:
-        return penalty.value(block)
-    values = [significant(jnp.linalg.svdvals(finite(leaf))) for leaf in jax.tree.leaves(block)]
-    return penalty.weight * _tree.total(values)
+@jax.custom_batching.sequential_vmap  # batched LAPACK calls can deadlock XLA's CPU threads
+def _nuclear_slope(a: Array, direction: Array) -> Array:
+    return jax.jvp(lambda b: significant(jnp.linalg.svdvals(b)).sum(), [finite(a)], [direction])[1]
 
 
 def _products(local: Callable[..., Local], problem: Problem, point: Point, steps: Any) -> Products:
@@ -155,9 +155,10 @@ def _products(local: Callable[..., Local], problem: Problem, point: Point, steps
     places = [point, point]
     for index, step in enumerate(steps):
         slopes, maps = [], []
-        for level, penalties in enumerate((problem.upper, problem.lower)):
-            gradient, slope = local(problem, penalties[index], places[level], index)
-            new = penalties[index].prox(_tree.add_scaled(point[index], -step, gradient), step)
+        penalties = problem.upper[index], problem.lower[index]
+        for level, (own, other) in enumerate((penalties, penalties[::-1])):
+            gradient, slope = local(problem, own, places[level], index)
+            new = restricted(own, other).prox(_tree.add_scaled(point[index], -step, gradient), step)
             maps.append(jax.tree.map(lambda a, b, nu=step: (a - b) / nu, point[index], new))
             slopes.append(slope)
             places[level] = new, point[1]

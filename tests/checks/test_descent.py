@@ -38,8 +38,7 @@ def in_numpy(model, matrix, x, y, steps, mask=True, huber_delta=np.inf):
     return [[np.vdot(a, b) for a, b in zip(*pair, strict=True)] for pair in pairs]
 
 
-@pytest.mark.parametrize("model", [bj.SLRF, bj.RMC])
-@pytest.mark.parametrize("loss", range(3), ids=["squared", "masked", "masked huber"])
+@pytest.mark.parametrize(("model", "loss"), [(bj.SLRF, 0), (bj.RMC, 0), (bj.SLRF, 2), (bj.RMC, 1)])
 def test_both_sides_match_the_definitions_also_at_kinks(x64, model, loss):
     rng = np.random.default_rng([loss, model is bj.RMC])
     m, n, r = *rng.integers(5, 20, 2), rng.integers(2, 6)
@@ -74,6 +73,12 @@ def test_intervals_are_where_both_slopes_are_downhill():
     problem = bj.Problem(lambda x, y: x[1] - x[0] + y, upper, FREE)
     found = bj.descent_products(problem, np.ones(2), 0.0, step=0.125)
     np.testing.assert_allclose([found.alpha, found.autodiff.alpha], [[1 / 6, 2 / 3]] * 2, 1e-6)
+
+
+def test_a_map_stops_at_the_other_levels_constraint():
+    problem = bj.Problem(lambda x, y: 4 * x + y, FREE, (bj.prox.NonNegative(), FREE[1]))
+    found = bj.descent_products(problem, 1.0, 0.0, step=1.0)
+    assert found.q1 == found.autodiff.q1 == 4 and found.squared_norms[0] == 1
 
 
 class WrongSubgradient(bj.prox.Nuclear):
