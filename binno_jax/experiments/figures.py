@@ -96,7 +96,7 @@ def market_trials(scores: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
         "residual": "clearing residual",
     }
     for axis, (name, label) in zip(axes, labels.items(), strict=True):
-        for marker, (method, found) in zip("o+s^D", scores.items(), strict=True):
+        for marker, (method, found) in zip("o+s^D", scores.items(), strict=False):
             trials = np.arange(1, len(found[name]) + 1)
             axis.plot(trials, found[name], marker, markerfacecolor="none", label=method)
         label_axes(axis, "trial", label)
