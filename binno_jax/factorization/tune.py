@@ -121,8 +121,8 @@ def tune(
 
     start, trials = np.zeros(4, whole.coupling.data.dtype), []
     if scan:
-        shifts = (np.full_like(start, shift) for shift in _SCAN)
-        scanned = [_Trial(at, np.asarray(_score(at, split, plan)), np.nan * at) for at in shifts]
+        ladder = [np.full_like(start, shift) for shift in _SCAN]
+        scanned = [_Trial(at, np.asarray(_score(at, split, plan)), np.nan * at) for at in ladder]
         start, trials = _best(scanned).shift, scanned[:1]
     trials.append(attempt(start))
     if not np.isfinite(trials[-1].score):
@@ -173,7 +173,7 @@ def _split(whole: Inputs, plan: Plan, holdout: Any, folds: int | None) -> _Split
     observed = np.ones(data.shape, bool) if mask is None else np.asarray(mask)
     held = held_out_cells(np.asarray(data.values), observed, holdout, folds, whole.key)
     model, delta = whole.model, getattr(whole.coupling, "delta", None)
-    coupling = CellLoss(data, mask=observed, delta=delta)
+    coupling = CellLoss(data, mask=jnp.asarray(observed), delta=delta)
 
     # Reverse mode keeps the factors and their Gram matrices of every iteration.
     tape = 2 * plan.options.max_iter * plan.rank * (sum(data.shape) + 2 * plan.rank)
@@ -187,7 +187,7 @@ def _split(whole: Inputs, plan: Plan, holdout: Any, folds: int | None) -> _Split
     if not any(jax.tree.leaves(model)):
         raise ValueError("every weight is zero, and tune only multiplies them")
     inputs = whole._replace(coupling=coupling.replace(delta=delta), model=model)
-    return jax.device_put(_Split(inputs, held))
+    return jax.device_put(_Split(inputs, jnp.asarray(held)))
 
 
 def _only(coupling: Any, cells: Any) -> CellLoss:
@@ -198,7 +198,7 @@ def _only(coupling: Any, cells: Any) -> CellLoss:
 
 def _shifted(model: Model, shift: Array) -> Model:
     weights, structure = jax.tree.flatten(model)
-    return structure.unflatten(jnp.stack(weights) * jnp.exp(shift))
+    return jax.tree.unflatten(structure, jnp.stack(weights) * jnp.exp(shift))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
