@@ -135,11 +135,12 @@ def run(data: Path | None = None, *, quick: bool = False, tell: Tell = silent) -
     if others:
         pictures["video-clips.png"] = partial(figures.separations, {c: stills[c] for c in others})
     seconds = watch.table({name: paper[2] for name, paper in _PAPER.items()})
-    claims = [*_claims(errors, decibels, "GENERATED" not in source), never_rise(history)]
+    # Other clips can test the order of the methods, but not the paper's means.
+    claims = [*_claims(errors, decibels, len(names) == _PAPER_CLIPS), never_rise(history)]
     return Findings("Video", notes, {"quality": rows, "seconds": seconds}, claims, pictures)
 
 
-def _claims(errors: dict[str, Any], decibels: dict[str, Any], real: bool) -> list[Claim]:
+def _claims(errors: dict[str, Any], decibels: dict[str, Any], same_clips: bool) -> list[Claim]:
     def leads(statement: str, scores: dict[str, Any], sign: int, rival: str) -> Claim:
         ours, *rivals = (sign * np.array(scores[name]) for name in ("binno", "NMFLS", rival))
         wins = int(np.sum(ours > np.max(rivals, axis=0)))
@@ -147,9 +148,9 @@ def _claims(errors: dict[str, Any], decibels: dict[str, Any], real: bool) -> lis
 
     error, peak = (figure.mean for figure in _PAPER["binno"][:2])  # type: ignore[attr-defined]
     return [
-        agrees("binno's error", error, float(np.mean(errors["binno"])), real),
-        agrees("binno's PSNR", peak, float(np.mean(decibels["binno"])), real),
-        agrees("at rank 5, its PSNR", peak, float(np.mean(decibels[_AS_WRITTEN])), real),
+        agrees("binno's error", error, float(np.mean(errors["binno"])), same_clips),
+        agrees("binno's PSNR", peak, float(np.mean(decibels["binno"])), same_clips),
+        agrees("at rank 5, its PSNR", peak, float(np.mean(decibels[_AS_WRITTEN])), same_clips),
         leads("its error beats NMFLS and NSA on every clip", errors, -1, "NSA-v1"),
         leads("its PSNR beats NMFLS and NSA on every clip", decibels, 1, "NSA-v1"),
         leads("the same, with NSA given the noise level", decibels, 1, _FAIR),
