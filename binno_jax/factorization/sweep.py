@@ -10,9 +10,9 @@ import numpy as np
 from binno_jax._validate import check_count, is_traced
 from binno_jax.couplings.data import Data
 from binno_jax.factorization.factorize import prepare
-from binno_jax.factorization.held_out import suggest_rank
 from binno_jax.factorization.inputs import labels_of
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.suggestion import suggest_rank
 from binno_jax.factorization.sweep_batches import Batch, run_batches
 from binno_jax.factorization.sweep_result import Sweep
 from binno_jax.factorization.sweep_schedule import schedule

@@ -16,9 +16,9 @@ from binno_jax.couplings.factors import CellLoss
 from binno_jax.factorization import pipeline
 from binno_jax.factorization.factorize import factorize, memory_estimate, prepare
 from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.holdout import held_out_cells
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.pipeline import Inputs, Plan
+from binno_jax.factorization.tune_folds import held_out_cells
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import SOLVERS
 from binno_jax.solvers.result import Status

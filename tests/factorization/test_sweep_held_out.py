@@ -4,7 +4,7 @@ from scipy import sparse
 
 from binno_jax.datasets import planted
 from binno_jax.factorization.factorize import prepare
-from binno_jax.factorization.held_out import suggest_rank
+from binno_jax.factorization.suggestion import suggest_rank
 from binno_jax.solvers.driver import Options
 
 
