@@ -140,3 +140,19 @@ def test_a_search_refuses_to_be_differentiated(argument):
 def test_the_default_method_refuses_to_be_differentiated():
     with pytest.raises(TypeError, match="'auto' cannot be differentiated"):
         jax.grad(lambda matrix: bj.factorize(matrix, 3).psi1)(M)
+
+
+@pytest.mark.parametrize("own", [bj.prox.L1, bj.prox.GroupL21], ids=["clipped", "dykstra"])
+def test_a_gradient_passes_through_the_other_levels_constraint(x64, own):
+    def first_entry(weight):
+        coupling = bj.Coupling(
+            lambda x, y: jnp.sum((x - jnp.array([3.0, -1.0])) ** 2) / 2 + y**2 / 2,
+            lipschitz_x=1.0,
+            lipschitz_y=1.0,
+        )
+        free = bj.prox.Zero()
+        problem = bj.Problem(coupling, (own(weight), free), (bj.prox.NonNegative(), free))
+        return bj.solve(problem, np.ones(2), 0.0, method="binno-midpoint", max_iter=2, tol=0).x[0]
+
+    slope = (first_entry(0.5 + 1e-5) - first_entry(0.5 - 1e-5)) / 2e-5
+    assert slope < 0 and float(jax.grad(first_entry)(0.5)) == pytest.approx(float(slope), rel=1e-5)

@@ -22,7 +22,12 @@ def timed(function):
 
 def fastest(*functions, rounds=5):
     """The best time of each. They take turns, so a slow spell of the machine hits all alike."""
-    return np.min([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+
+    def rested(function):
+        time.sleep(0.2)  # BLAS threads spin for a while after a call, and would slow the next one
+        return timed(function)[0]
+
+    return np.min([[rested(function) for function in functions] for _ in range(rounds)], axis=0)
 
 
 def clips(*names):

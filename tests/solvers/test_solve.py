@@ -1,5 +1,6 @@
 """The general solver, on problems that are not factorizations."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,6 +99,17 @@ def test_new_data_weights_and_tolerance_compile_nothing():
     with compilations() as second:
         bj.solve(lasso(0.3, (2 * A, B)), *START, max_iter=7, tol=1e-4)
     assert first and not second
+
+
+def test_an_outer_jit_traces_once_and_gives_the_eager_result():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def run(problem):
+        return bj.solve(problem, *START, max_iter=7, tol=1e-3)
+
+    for weight in (1.0, 0.3):
+        eager = bj.solve(lasso(weight), *START, max_iter=7, tol=1e-3)
+        chex.assert_trees_all_close(run(lasso(weight)).x, eager.x, atol=1e-5)
 
 
 def test_members_of_a_batch_end_on_their_own_and_share_one_progress_bar(capsys):
