@@ -4,9 +4,17 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
-# Nearly all of the suite's time is compilation of small problems, which this halves.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+from binno_jax import _compile
+
+# Nearly all of the suite's time is compilation of small problems, which these flags cut by half.
+FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * _compile._HAS_OLDER_GENERATOR
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+# BLAS threads spin while they wait, which starves the other test process.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1, "blas")
 os.environ["BINNO_OFFLINE"] = "1"
 
 settings.register_profile(

@@ -11,7 +11,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import binno_jax as bj
 from binno_jax.datasets import planted
 
-jax.config.update("jax_enable_x64", True)
 SHAPE, RANK = (103, 26), 3
 MATRIX = planted(RANK, shape=SHAPE, density=0.5).matrix
 MASK = np.random.default_rng(0).random(SHAPE) > 0.2
@@ -63,5 +62,6 @@ def one_of_two_processes(port, index):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     arguments = list(map(int, sys.argv[1:]))
     print("\n" + json.dumps(one_of_two_processes(*arguments) if arguments else several_devices()))
