@@ -32,8 +32,9 @@ _BISECTIONS = 2
 
 
 def within_slack(strict: Point, slack: Array) -> Budget:
-    """ψ2 ≤ (1 + slack)·its strict value."""
-    return lambda point, _: point.objectives[1] <= (1 + slack) * strict.objectives[1]
+    """ψ1 does not rise, and ψ2 ≤ (1 + slack)·its strict value."""
+    limits = strict.objectives * jnp.stack([jnp.ones_like(slack), 1 + slack])
+    return lambda point, _: jnp.all(point.objectives <= limits)
 
 
 def within_noise(strict: Point, values: Array, scales: Scales, sizes: tuple[Any, Any]) -> Budget:
@@ -44,13 +45,16 @@ def within_noise(strict: Point, values: Array, scales: Scales, sizes: tuple[Any,
     above what noise gives. Those of real data seldom do: they decay into the residual.
     """
     edge = scales.noise_edge()
+    # ψ1 must not rise either, but what zeros gain can be less than the rounding of a sparse H.
+    highest = strict.objectives[0] + 8 * jnp.finfo(values.dtype).eps * jnp.sum(values**2)
     separated = jnp.all((values > _SEPARATION * edge) | (values < edge / 10))
 
     def budget(point: Point, strength: Array) -> Array:
         kept = _tree.total([block.value != 0 for block in (point.x, point.y)])
         explained = _NOISE_MARGIN * scales.noise**2 / 2 * (sizes[0] + sizes[1] - kept)
         by_noise = separated & (strength == 1) & (point.coupling - strict.coupling <= explained)
-        return by_noise | (point.coupling <= _ERROR_GROWTH**2 * strict.coupling)
+        by_error = point.coupling <= _ERROR_GROWTH**2 * strict.coupling
+        return (by_noise | by_error) & (point.objectives[0] <= highest)
 
     return budget
 
@@ -58,7 +62,7 @@ def within_noise(strict: Point, values: Array, scales: Scales, sizes: tuple[Any,
 def strongest(
     problem: Problem, strict: Point, attempt: Attempt, budget: Budget, wanted: Any
 ) -> Point:
-    """The strongest attempt that is within budget and lowers ψ1; `strict` if there is none.
+    """The strongest attempt that is within budget; `strict` if there is none.
 
     Strength is 2**-e for e = 0, 1, 2, 4, 8, 16 until one passes, then bisected.
     """
@@ -67,7 +71,7 @@ def strongest(
         going, best, exponent, failed, passed, bisections = carry
         strength = 2**-exponent
         point = evaluate(problem, *attempt(strength))
-        good = going & budget(point, strength) & (point.objectives[0] <= strict.objectives[0])
+        good = going & budget(point, strength)
         bisections += jnp.isfinite(passed)
         failed, passed = jnp.where(good, failed, exponent), jnp.where(good, exponent, passed)
         found = jnp.isfinite(passed)
