@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from binno_jax import _tree
 from binno_jax._linalg import mm
 from binno_jax._validate import as_matrix, check_count, check_scalar
 from binno_jax.baselines._scaling import to_unit
@@ -59,8 +60,8 @@ def nsa(
         truncate: finally cut L's rank at the largest ratio of successive singular values, taking
             those below σ as σ. Static under `jax.jit`.
         max_iter: the most iterations to run, each costing one SVD. Static under `jax.jit`.
-        tol: stop at this relative change of (L, S). The default is 5e-6 · min(σ, 1), but no less
-            than the number format resolves.
+        tol: stop at this relative change of (L, S), once the constraint holds as closely. The
+            default is 5e-6 · min(σ, 1), but no less than the number format resolves.
 
     >>> matrix = jnp.ones((20, 20)).at[3, 4].add(9.0)
     >>> parts = nsa(matrix, noise=0.0)
@@ -102,15 +103,18 @@ def _solve(matrix: jax.Array, noise: jax.Array, max_iter: int, tol: float | None
 
         gap = matrix - low_rank - shift
         sparse, residual, pull = _split(gap, weight / penalty, radius)
-        change = _norm(low_rank - old.low_rank, sparse - old.sparse)
-        # Strict, since both parts can stay zero while the multiplier builds up.
+        copy = matrix - sparse - residual
+        # Both parts can stand still while the multiplier builds up, so L must also have met Z.
+        change = _norm(low_rank - old.low_rank, sparse - old.sparse, low_rank - copy)
         converged = change < tolerance * _norm(old.low_rank, old.sparse)
+        # The first pass has L = 0 and only sets up Z and the multiplier.
+        growth = jnp.where(old.n_iter == 0, 1, _PENALTY_GROWTH)
         return _State(
             Decomposition(low_rank, sparse, old.n_iter + 1, converged),
-            copy=matrix - sparse - residual,
+            copy=copy,
             # Equal to multiplier + ρ(L − Z), which would magnify rounding errors by ρ.
             multiplier=-weight * pull,
-            penalty=jnp.minimum(penalty * _PENALTY_GROWTH, first_penalty * _PENALTY_RANGE),
+            penalty=jnp.minimum(penalty * growth, first_penalty * _PENALTY_RANGE),
         )
 
     def running(state: _State) -> jax.Array:
@@ -168,5 +172,5 @@ def _cut_at_largest_ratio(matrix: jax.Array, floor: jax.Array) -> jax.Array:
     return mm(u * jnp.where(jnp.arange(len(s)) <= last, s, 0), vt) * scale
 
 
-def _norm(first: jax.Array, second: jax.Array) -> jax.Array:
-    return jnp.hypot(jnp.linalg.norm(first), jnp.linalg.norm(second))
+def _norm(*parts: jax.Array) -> jax.Array:
+    return jnp.sqrt(_tree.dot(parts, parts))

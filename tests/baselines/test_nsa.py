@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from binno_jax.baselines import nsa
+from tests.baselines import numpy_nsa
 from tests.support import reference
 
 RNG = np.random.default_rng(0)
@@ -64,12 +65,43 @@ def test_it_reaches_the_optimum_of_the_convex_problem(dtype, optimum):
     assert distance(parts.reconstruct(), low_rank) < 0.05
 
 
+def test_it_follows_the_same_iteration_in_numpy(dtype):
+    matrix = reference("trace-synthetic")["M"]
+    low_rank = nsa(matrix).low_rank
+    assert distance(low_rank, numpy_nsa.nsa(matrix)[0]) < 1e-3
+    assert distance(low_rank, matrix) == pytest.approx(0.3259, rel=0.02)  # the paper's figure
+
+
+def test_the_error_seen_in_octave_comes_from_a_second_root(optimum):
+    matrix, _, bound = optimum
+    low_rank, sparse = numpy_nsa.nsa(matrix, add_negative_root=True)
+    assert distance(low_rank, matrix) == pytest.approx(0.1732, abs=5e-5)
+    assert objective(low_rank, sparse) > 1.03 * bound
+
+
+def test_so_do_octaves_figures_on_a_real_clip(data_dir):
+    with np.load(data_dir / "demo-corrupted.npz") as data:
+        matrix, clean = data["M"], data["clean"]
+    low_rank, sparse = numpy_nsa.nsa(matrix, add_negative_root=True)
+    assert distance(low_rank, matrix) == pytest.approx(0.0773, abs=5e-5)
+    assert -10 * np.log10(np.mean((low_rank - clean) ** 2)) == pytest.approx(35.60, abs=5e-3)
+    assert objective(low_rank, sparse) > 1.03 * objective(*nsa(matrix)[:2])
+
+
 def test_without_noise_it_recovers_both_parts(dtype):
     parts = nsa(LOW + SPIKES, 0.0)
     assert parts.converged
     tolerance = 1e-4 if dtype == "float32" else 1e-8
     assert distance(parts.low_rank, LOW) < tolerance
     assert distance(parts.sparse, SPIKES) < tolerance
+
+
+def test_it_does_not_stop_while_the_parts_miss_the_matrix():
+    # One dominant component: L settles on it, and S stays zero for several steps.
+    matrix = 1 + 0.02 * LOW
+    parts = nsa(matrix, 0.0)
+    assert parts.converged
+    assert distance(parts.low_rank + parts.sparse, matrix) < 1e-4
 
 
 @pytest.mark.parametrize("share", [0.001, 0.5, 0.99])
