@@ -57,6 +57,10 @@ class Data(Struct):
         """x·M, k×n."""
         raise NotImplementedError
 
+    def each_towards_y(self, xs: list[Array]) -> list[Array]:
+        """x·M for several x of one shape, in one pass over M."""
+        return jnp.split(self.towards_y(jnp.concatenate(xs)), len(xs))
+
     def energy(self) -> Array:
         """‖M‖²."""
         raise NotImplementedError
@@ -89,6 +93,11 @@ class Dense(Data):
 
     def towards_y(self, x: Array) -> Array:
         return mm(x, self.values)
+
+    def each_towards_y(self, xs: list[Array]) -> list[Array]:
+        # A second pass over a cached M costs less than stacking the factors.
+        cached = self.transposed is not None
+        return [self.towards_y(x) for x in xs] if cached else super().each_towards_y(xs)
 
     def energy(self) -> Array:
         return jnp.sum(self.values**2)

@@ -79,8 +79,8 @@ class SquaredLoss(FactorCoupling):
         return self.slopes_y((x,), y)[0]
 
     def slopes_y(self, xs: tuple[Block, ...], y: Block) -> tuple[Slope, ...]:
-        stacked = self.data.towards_y(jnp.concatenate([self.rows(x.value) for x in xs]))
-        pairs = zip(map(_known, xs), jnp.split(stacked, len(xs)), strict=True)
+        products = self.data.each_towards_y([self.rows(x.value) for x in xs])
+        pairs = zip(map(_known, xs), products, strict=True)
         return tuple(Slope(mm(gram, y.value) - part, norm, part) for (gram, norm), part in pairs)
 
     def trial(self, before: Array, move: Move) -> tuple[Array, Array]:
