@@ -1,6 +1,7 @@
 """A sparse data matrix, never densified."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from binno_jax._linalg import inner
@@ -9,6 +10,12 @@ from binno_jax.couplings.data import Data
 
 # Entries a step: all at once, the gathered factor rows would take nnz×k memory.
 _CHUNK = 1 << 13
+_STRIP = 1 << 12
+
+
+def cache_order(columns: np.ndarray) -> np.ndarray:
+    """Reorders entries, sorted by row, into strips of columns whose part of Y stays in cache."""
+    return np.argsort(columns // _STRIP, kind="stable")
 
 
 class Sparse(Data):

@@ -19,7 +19,7 @@ from binno_jax._validate import (
 )
 from binno_jax.couplings.data import Data, Dense
 from binno_jax.couplings.factors import CellLoss, FactorCoupling, SquaredLoss
-from binno_jax.couplings.sparse import Sparse
+from binno_jax.couplings.sparse import Sparse, cache_order
 
 Labels = tuple[Any, ...] | None
 
@@ -44,13 +44,14 @@ def _is_instance(value: Any, module: str, *names: str) -> bool:
     return loaded is not None and isinstance(value, tuple(getattr(loaded, n) for n in names))
 
 
-def _is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: Any) -> bool:
+    """Whether it is one of SciPy's or JAX's sparse matrices."""
     return _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix") or _is_instance(
         matrix, "jax.experimental.sparse", "BCOO", "BCSR"
     )
 
 
-def _unwrap(matrix: Any) -> tuple[Any, Any]:
+def unwrap(matrix: Any) -> tuple[Any, Any]:
     """The values, and the cells that their container marks as observed."""
     if isinstance(matrix, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(matrix)
@@ -59,8 +60,8 @@ def _unwrap(matrix: Any) -> tuple[Any, Any]:
         values = matrix.values
         return (
             (values, None)
-            if _is_sparse(values)
-            else _unwrap(np.ma.array(values, mask=values != values))
+            if is_sparse(values)
+            else unwrap(np.ma.array(values, mask=values != values))
         )
     if _is_instance(matrix, "pandas", "DataFrame"):
         text = [name for name, dtype in matrix.dtypes.items() if dtype.kind not in "biufc"]
@@ -85,7 +86,7 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
 
 def dense_values(matrix: Any, mask: Any) -> tuple[Any, Any]:
     """Finite values that are zero in hidden cells, and the mask of observed cells if any."""
-    values, marked = _unwrap(matrix)
+    values, marked = unwrap(matrix)
     values = as_real(values, _NAME)
     check_matrix_shape(values.shape, _NAME)
     if isinstance(values, np.ndarray):
@@ -122,6 +123,8 @@ def _sparse_data(matrix: Any) -> Sparse:
             raise ValueError(
                 f"{_NAME} holds NaN or Inf at row {rows[bad[0]]}, column {columns[bad[0]]}"
             )
+        order = cache_order(columns)
+        values, rows, columns = values[order], rows[order], columns[order]
     values = as_float(values, "the sparse matrix's data", float_type(matrix.dtype))
     return Sparse(values, rows.astype(np.int32), columns.astype(np.int32), shape)
 
@@ -133,7 +136,7 @@ def as_data(matrix: Any, mask: Any = None) -> tuple[Data, Any]:
             raise ValueError("give the mask of a sharded matrix to shard_rows, with its rows")
         return matrix, getattr(matrix, "mask", None)
     values = matrix.values if hasattr(matrix, "row_labels") else matrix
-    if _is_sparse(values):
+    if is_sparse(values):
         if mask is not None:
             raise ValueError("mask needs a dense matrix; a sparse one's empty cells are zeros")
         return _sparse_data(values), None

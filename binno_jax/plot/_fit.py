@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.inputs import _is_sparse, _unwrap
+from binno_jax.factorization.inputs import is_sparse, unwrap
 from binno_jax.io.factors import single_factors
 from binno_jax.plot._figure import heatmap, new_figure, plain, whole_ticks
 
@@ -76,7 +76,7 @@ def _factor(axis: Any, factor: np.ndarray, labels: Any, name: str, lines: str) -
 
 
 def _comparison(axes: Any, matrix: Any, x: np.ndarray, y: np.ndarray, frame_shape: Any) -> None:
-    values, observed = _unwrap(matrix)
+    values, observed = unwrap(matrix)
     if np.shape(values) != (len(x), y.shape[1]):
         raise ValueError(f"the matrix has shape {np.shape(values)}, the fit {len(x), y.shape[1]}")
     if frame_shape:
@@ -106,7 +106,7 @@ def _comparison(axes: Any, matrix: Any, x: np.ndarray, y: np.ndarray, frame_shap
 
 def _cells(values: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """A dense block, without making a sparse matrix dense."""
-    if not _is_sparse(values):
+    if not is_sparse(values):
         return np.asarray(values)[np.ix_(rows, columns)].astype(float)
     if not hasattr(values, "tocsr"):  # JAX's own indexing would compile many programs
         from scipy.sparse import coo_array

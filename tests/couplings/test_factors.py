@@ -26,10 +26,10 @@ def test_a_trial_keeps_the_digits_that_expanding_the_loss_would_lose():
 
 @pytest.mark.parametrize("entries", [0, 40, 20_001])  # none, one chunk, a partial last chunk
 def test_sparse_products_equal_dense_ones(x64, entries):
-    places = RNG.integers(0, 300, entries), RNG.integers(0, 400, entries)  # with repeats
-    sparse = scipy.sparse.coo_array((RNG.standard_normal(entries), places), shape=(300, 400))
+    places = RNG.integers(0, 300, entries), RNG.integers(0, 9000, entries)  # repeats, three strips
+    sparse = scipy.sparse.coo_array((RNG.standard_normal(entries), places), shape=(300, 9000))
     dense, data = sparse.toarray(), as_data(sparse)[0]
-    x, y = RNG.standard_normal((3, 300)), RNG.standard_normal((3, 400))
+    x, y = RNG.standard_normal((3, 300)), RNG.standard_normal((3, 9000))
     np.testing.assert_allclose(data.towards_x(y), y @ dense.T, atol=1e-11)
     np.testing.assert_allclose(data.towards_y(x), x @ dense, atol=1e-11)
     assert data.misfit(x, y) == pytest.approx(np.sum((x.T @ y - dense) ** 2))
