@@ -85,7 +85,7 @@ def decode(
         stream = container.streams.video[0]
         fps = float(stream.average_rate or stream.guessed_rate or _DEFAULT_FPS)
         count = max(min(stream.frames, max_frames or stream.frames), 1)
-        shape = (count, stream.height, stream.width)
+        shape = (count, stream.codec_context.height, stream.codec_context.width)
         check_size((*shape, 3) if colour else shape, max_cells)
         frames = islice(_video_frames(container, stream, fps), max_frames)
         return stack(frames, colour, max_cells), fps
@@ -141,16 +141,18 @@ def write_video(
     av = require("av", "video")
     height, width = clip.shape[1:3]
     padding = [(0, height % 2), (0, width % 2), (0, 0)]
+    options = {"movflags": "faststart"} if path.suffix.lower() in (".mp4", ".mov") else {}
     with (
         atomic_path(path, overwrite=overwrite) as temporary,
-        av.open(str(temporary.resolve()), "w", options={"movflags": "faststart"}) as container,
+        av.open(str(temporary.resolve()), "w", options=options) as container,
     ):
         rate = Fraction(float(fps)).limit_denominator(1001)
         stream = container.add_stream("libx264", rate=rate, options={"crf": "17"})
-        stream.height, stream.width = height + height % 2, width + width % 2
-        stream.pix_fmt = "yuv420p"
+        codec = stream.codec_context
+        codec.height, codec.width = height + height % 2, width + width % 2
+        codec.pix_fmt = "yuv420p"
         # Untagged, players assume another colour matrix than the one FFmpeg converts with.
-        stream.codec_context.colorspace = _BT601
+        codec.colorspace = _BT601
         for frame in clip:
             pixels = frame * np.uint8(255) if clip.dtype == np.bool_ else frame
             rgb = np.broadcast_to(pixels.reshape(height, width, -1), (height, width, 3))
