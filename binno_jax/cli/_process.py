@@ -51,10 +51,10 @@ def cache_compilations() -> None:
     """Keep compiled programs on disk, in JAX's own folder if the user has set one."""
     import jax
 
-    from binno_jax.datasets._fetch import _cache_folder
+    from binno_jax.datasets._fetch import cache_folder
 
     try:
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or _cache_folder() / "compiled"
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or cache_folder() / "compiled"
         if "://" not in str(folder):
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()

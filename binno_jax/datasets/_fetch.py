@@ -38,7 +38,7 @@ def load(path: str | os.PathLike[str] | None, source: Source, read: Callable[[Pa
     local = [Path(folder).expanduser() / name for name in source.names] if folder else []
     # The address is part of the name, so a mirror's file never stands in for another's.
     digest = hashlib.sha256(source.url.encode()).hexdigest()[:12]
-    cached = _cache_folder() / f"{digest}-{source.names[0]}"
+    cached = cache_folder() / f"{digest}-{source.names[0]}"
     for candidate in (*local, cached):
         if candidate.is_file():
             return read(candidate)
@@ -58,7 +58,8 @@ def load(path: str | os.PathLike[str] | None, source: Source, read: Callable[[Pa
     return data
 
 
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
+    """Where downloads and compiled programs are kept."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     return Path(os.environ.get("BINNO_CACHE") or base / "binno_jax").expanduser()
 
