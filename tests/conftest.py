@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,11 +12,14 @@ from binno_jax import _compile
 # Nearly all of the suite's time is compilation of small problems, which these flags cut by half.
 FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * _compile._HAS_OLDER_GENERATOR
+FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]  # the other core has its own tests
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 # BLAS threads spin while they wait, which starves the other test process.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1, "blas")
 os.environ["BINNO_OFFLINE"] = "1"
+# JAX's caches grow to millions of objects, which every full collection would walk.
+gc.set_threshold(100_000, 50, 50)
 
 settings.register_profile(
     "seeded",
