@@ -141,7 +141,7 @@ def write_video(
     av = require("av", "video")
     height, width = clip.shape[1:3]
     padding = [(0, height % 2), (0, width % 2), (0, 0)]
-    options = {"movflags": "faststart"} if path.suffix.lower() in (".mp4", ".mov") else {}
+    options = {} if Path(path).suffix.lower() == ".mkv" else {"movflags": "faststart"}
     with (
         atomic_path(path, overwrite=overwrite) as temporary,
         av.open(str(temporary.resolve()), "w", options=options) as container,
