@@ -25,6 +25,7 @@ _LASSO_SWEEPS, _REFIT_SWEEPS = 4, 8
 _REFIT_SLOPE = 3
 _BLEND_ROUNDS = 30
 _ERROR_GROWTH = 1.1
+_EXPLAINED_LOSS = 0.25
 _NOISE_MARGIN = 1.6
 _SEPARATION = 6.0
 _WEAKEST = 16.0  # the last attempt is at strength 2**-16
@@ -47,14 +48,18 @@ def within_noise(strict: Point, values: Array, scales: Scales, sizes: tuple[Any,
     edge = scales.noise_edge()
     # ψ1 must not rise either, but what zeros gain can be less than the rounding of a sparse H.
     highest = strict.objectives[0] + 8 * jnp.finfo(values.dtype).eps * jnp.sum(values**2)
+    # Where the fit explains little of M, a tenth more error would be all of it.
+    dearest = jnp.minimum(
+        _ERROR_GROWTH**2 * strict.coupling,
+        strict.coupling + _EXPLAINED_LOSS * scales.observed * jnp.sum(values**2) / 2,
+    )
     separated = jnp.all((values > _SEPARATION * edge) | (values < edge / 10))
 
     def budget(point: Point, strength: Array) -> Array:
         kept = _tree.total([block.value != 0 for block in (point.x, point.y)])
         explained = _NOISE_MARGIN * scales.noise**2 / 2 * (sizes[0] + sizes[1] - kept)
         by_noise = separated & (strength == 1) & (point.coupling - strict.coupling <= explained)
-        by_error = point.coupling <= _ERROR_GROWTH**2 * strict.coupling
-        return (by_noise | by_error) & (point.objectives[0] <= highest)
+        return (by_noise | (point.coupling <= dearest)) & (point.objectives[0] <= highest)
 
     return budget
 

@@ -53,6 +53,15 @@ def test_the_default_recovers_planted_factors(rank, shape):
         assert norm(fit.reconstruct() - x @ y) <= 0.8 * norm(truncated(matrix, rank) - x @ y)
 
 
+def test_a_weak_signal_is_not_traded_away_for_zeros():
+    data = planted(5, shape=(400, 300), noise=2.0)
+    signal, best = data.x @ data.y, truncated(data.matrix, 5)
+    assert 1.1 * norm(best - data.matrix) > norm(data.matrix)  # so zero has under 10% more error
+    fit = bj.factorize(data.matrix, 5)
+    assert np.mean(fit.x == 0) > 0.5
+    assert norm(fit.reconstruct() - signal) < 0.9 * norm(best - signal)
+
+
 def test_noise_free_data_gives_the_exact_support():
     fit = bj.factorize(FIVE["x_true"] @ FIVE["y_true"], 5)
     assert recovery(fit.x, FIVE["x_true"])[1] == 1 and fit.error < 1e-4
