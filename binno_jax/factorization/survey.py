@@ -84,10 +84,12 @@ def _pilot_fit(
         rounds, _, spectrum, noise = carry
         loss = coupling.replace(delta=_threshold(coupling, noise)) if robust else coupling
         bounded = jnp.minimum(noise, loss.delta) if loss.delta is not None else noise
-        ridge = (
-            jnp.eye(rank.stored, dtype=noise.dtype) * bounded * (observed * max(m, n)) ** 0.5 / 4
-        )
+        weight = bounded * (observed * max(m, n)) ** 0.5 / 4
+        ridge = jnp.eye(rank.stored, dtype=noise.dtype) * weight
         x, y = spectrum.factors()
+        # Beside one dominant component the early ridge zeroes the others, and zero never regrows.
+        lost = (spectrum.values == 0) & (first.values > 0)
+        y = jnp.where(lost[:, None], first.y * jnp.sqrt(weight), y)
         x = minimise(x, loss.normal_x(x, y), Norms(), False, ridge)
         y = minimise(y, loss.normal_y(x, y), Norms(), False, ridge)
         spectrum = product_svd(x, y)

@@ -128,6 +128,13 @@ def test_hidden_cells_are_predicted(seed):
     np.testing.assert_array_equal(bj.factorize(np.ma.masked_invalid(holed), 5).x, fit.x)
 
 
+@pytest.mark.parametrize("level", [30, 300])
+def test_a_large_common_level_does_not_hide_the_other_components(level):
+    observed = np.random.default_rng(0).random(FIVE["M"].shape) > 0.05
+    miss = bj.factorize(level + FIVE["M"], 6, mask=observed).reconstruct() - level - FIVE["M"]
+    assert norm(miss[~observed]) < 0.05 * norm(FIVE["M"][~observed])
+
+
 def test_a_masked_run_continues_to_the_same_result(x64):
     rng = np.random.default_rng(0)
     options = {"mask": rng.random((20, 15)) > 0.3, "tol": 0, "model": bj.SLRF(*PAPER)}
