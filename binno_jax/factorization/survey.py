@@ -16,6 +16,7 @@ _NOISE_FLOOR = 1e-4
 _ROBUST_NOISE_FLOOR = 1e-3
 _HUBER_EFFICIENCY = 1.345  # the threshold, in standard deviations, that is 95% efficient
 _CLIP = 1.041  # E min(z², c²) = c²/2 for normal z: a scale that ignores half the cells
+_RIDGE_DECAY = 0.7
 _MAX_ROUNDS = 100
 
 
@@ -85,6 +86,10 @@ def _pilot_fit(
         loss = coupling.replace(delta=_threshold(coupling, noise)) if robust else coupling
         bounded = jnp.minimum(noise, loss.delta) if loss.delta is not None else noise
         weight = bounded * (observed * max(m, n)) ** 0.5 / 4
+        # The zeros in a missing block pass for a strong component, which only a strong ridge ends.
+        opening = 0 if coupling.mask is None else first.values[0] * _RIDGE_DECAY ** (rounds + 1)
+        opened = (opening <= weight) & (rounds >= 5)
+        weight = jnp.maximum(weight, opening)
         ridge = jnp.eye(rank.stored, dtype=noise.dtype) * weight
         x, y = spectrum.factors()
         # Beside one dominant component the early ridge zeroes the others, and zero never regrows.
@@ -94,7 +99,7 @@ def _pilot_fit(
         y = minimise(y, loss.normal_y(x, y), Norms(), False, ridge)
         spectrum = product_svd(x, y)
         new = estimate(spectrum, noise)
-        return rounds + 1, (jnp.abs(new - noise) > 2e-3 * noise) | (rounds < 5), spectrum, new
+        return rounds + 1, (jnp.abs(new - noise) > 2e-3 * noise) | ~opened, spectrum, new
 
     first = truncated_svd(tamed, rank, key)
     start = jnp.int32(0), jnp.asarray(True), first._replace(values=first.values / observed), typical

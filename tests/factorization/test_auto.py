@@ -135,6 +135,13 @@ def test_a_large_common_level_does_not_hide_the_other_components(level):
     assert norm(miss[~observed]) < 0.05 * norm(FIVE["M"][~observed])
 
 
+def test_a_missing_block_is_not_taken_for_a_component():
+    observed = np.ones(FIVE["M"].shape, bool)
+    observed[:50, :40] = False
+    miss = bj.factorize(100 + FIVE["M"], 6, mask=observed).reconstruct() - 100 - FIVE["M"]
+    assert norm(miss[~observed]) < 0.05 * norm(FIVE["M"][~observed])
+
+
 def test_a_masked_run_continues_to_the_same_result(x64):
     rng = np.random.default_rng(0)
     options = {"mask": rng.random((20, 15)) > 0.3, "tol": 0, "model": bj.SLRF(*PAPER)}
