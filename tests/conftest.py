@@ -32,6 +32,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or the collections at exit outlast the wait for a worker
+
+
 @pytest.fixture
 def x64():
     """Run the test in float64; the default is float32, as it is for users."""
