@@ -14,7 +14,8 @@ import binno_jax as bj
 
 HERE = Path(__file__).parent
 INPUTS = dict(np.load(HERE / "inputs.npz"))
-# results.pickle holds a key, which JAX pickles by the name of one of its private modules.
+EXPECTED = dict(np.load(HERE / "0.2" / "expected.npz"))
+# A pickled sweep holds a key, which JAX pickles by the name of one of its private modules.
 HAS_KEYS_MODULE = "jax._src.random.prng" in sys.modules
 
 
@@ -22,7 +23,9 @@ def unpickle(name):
     return pickle.loads((HERE / name).read_bytes())
 
 
-@pytest.mark.parametrize("name", ["auto", "masked", "binno"])
+@pytest.mark.parametrize(
+    "name", ["auto", "masked", "binno", "0.2/centred", "0.2/nonnegative", "0.2/ratings"]
+)
 def test_every_array_of_a_saved_fit_is_loaded_and_saved_again(name, tmp_path):
     bj.io.save_fit(tmp_path / "again.npz", bj.io.load_fit(HERE / f"{name}.npz"))
     fit = bj.io.load_fit(tmp_path / "again.npz")
@@ -32,7 +35,8 @@ def test_every_array_of_a_saved_fit_is_loaded_and_saved_again(name, tmp_path):
             for part in member.split("."):
                 found = found[part] if isinstance(found, dict) else getattr(found, part)
             np.testing.assert_array_equal(found, saved[member], member)
-        np.testing.assert_allclose(fit.reconstruct(), saved["x"] @ saved["y"], atol=1e-5)
+        fitted = EXPECTED.get(f"{Path(name).name}_fitted", saved["x"] @ saved["y"])
+        np.testing.assert_allclose(fit.reconstruct(), fitted, atol=1e-5)
 
 
 def test_saved_states_continue():
@@ -74,5 +78,33 @@ def test_other_pickled_results_work():
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
     code = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
-    files = [HERE / "results.pickle"] * HAS_KEYS_MODULE + [HERE / "objects.pickle"]
+    files = [HERE / "objects.pickle"]
+    files += [HERE / "results.pickle", HERE / "0.2/objects.pickle"] * HAS_KEYS_MODULE
     subprocess.run([sys.executable, "-c", code, *files], check=True, cwd=HERE.parent.parent)
+
+
+@pytest.mark.parametrize(
+    ("name", "matrix", "options"),
+    [
+        ("centred", INPUTS["M"] + 3, {"mask": INPUTS["mask"], "center": "both", "scale": True}),
+        ("nonnegative", abs(INPUTS["M"]), {"nonnegative": True}),
+        ("ratings", INPUTS["M"] + 3, {"mask": INPUTS["mask"], "center": "columns"}),
+    ],
+)
+def test_states_of_the_learnt_defaults_continue(name, matrix, options):
+    fit = bj.io.load_fit(HERE / "0.2" / f"{name}.npz")
+    more = bj.factorize(matrix, 3, state=fit.state, **options)
+    assert more.status == bj.Status.CONVERGED
+    assert more.state.iteration == fit.state.iteration + more.n_iter
+    assert more.error <= 1.1 * fit.error
+
+
+@pytest.mark.skipif(not HAS_KEYS_MODULE, reason="this JAX cannot open the keys of JAX 0.10")
+def test_pickles_of_the_second_release_work():
+    stored = unpickle("0.2/objects.pickle")
+    for name, rows in (("scaled", INPUTS["M"]), ("nonnegative", abs(INPUTS["M"]))):
+        codes = stored["estimators"][name].transform(rows)
+        np.testing.assert_allclose(codes, EXPECTED[name], atol=1e-10)
+    np.testing.assert_allclose(stored["fit"].reconstruct(), EXPECTED["centred_fitted"], atol=1e-5)
+    sweep = stored["sweep"]
+    assert "Suggested rank: 3" in str(sweep) and sweep.start(2, 1)[0].shape == (24, 2)

@@ -7,7 +7,10 @@ import pytest
 
 from tests.released import surface
 
-RELEASED = json.loads((Path(__file__).parent / "surface.json").read_text("utf-8"))
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("surface-*.json")), ids=lambda p: p.stem)
+def released(request):
+    return json.loads(request.param.read_text("utf-8"))
 
 
 @pytest.fixture(scope="module")
@@ -15,21 +18,27 @@ def names():
     return surface.names()
 
 
-def test_every_name_is_still_there(names):
-    assert sorted(RELEASED["names"].keys() - names.keys()) == []
+def required(argument):
+    return " ".join([*argument.split()[:2], "required"])
 
 
-def test_every_argument_keeps_its_place_and_default(names):
-    for name, old in RELEASED["names"].items():
+def test_every_name_is_still_there(names, released):
+    assert sorted(released["names"].keys() - names.keys()) == []
+
+
+def test_every_argument_keeps_its_place_and_default(names, released):
+    for name, old in released["names"].items():
         new = names[name]
         positional = [argument for argument in old if " POSITIONAL" in argument]
+        # An argument that was required may have gained a default.
+        new = [next((a for a in old if a == required(b)), b) for b in new]
         assert new[: len(positional)] == positional, name
         assert set(old) <= set(new), name
         assert [a for a in new if a not in old and a.endswith(" required")] == [], name
 
 
-def test_every_flag_keeps_its_values_and_choices():
+def test_every_flag_keeps_its_values_and_choices(released):
     flags = surface.flags()
-    for flag, (count, *choices) in RELEASED["flags"].items():
+    for flag, (count, *choices) in released["flags"].items():
         assert flags[flag][0] == count, flag
         assert not flags[flag][1:] or set(choices) <= set(flags[flag][1:]), flag
