@@ -8,13 +8,16 @@ _HOMES = {
     "baselines._nmfls": "baselines.multiplicative",
     "baselines._nsa": "baselines.splitting",
     "couplings.data": "matrices.dense",
-    "couplings.sparse": "matrices.sparse",
+    "couplings.sparse": "matrices.compress",
+    "factorization.codes": "factorization.coding.coder",
     "factorization.sweep_result": "selection.result",
     "factorization.sweep_starts": "selection.starts",
     "factorization.tune": "selection.tune",
     "io._result": "io.result",
+    "matrices.lines": "matrices.csr",
     "video._separate": "video.separation",
 }
+_RENAMED = {"Lines": "Csr", "Prior": "CodePrior", "Sparse": "Coordinates"}
 
 
 class _Forward(types.ModuleType):
@@ -22,7 +25,7 @@ class _Forward(types.ModuleType):
         if name.startswith("__"):  # asked by tools that walk all modules; must import nothing
             raise AttributeError(name)
         home = _HOMES[self.__name__.removeprefix("binno_jax.")]
-        return getattr(importlib.import_module(f"binno_jax.{home}"), name)
+        return getattr(importlib.import_module(f"binno_jax.{home}"), _RENAMED.get(name, name))
 
 
 def install() -> None:

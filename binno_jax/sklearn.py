@@ -13,8 +13,8 @@ from binno_jax._core.optional import require
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_choice, check_count
 from binno_jax._core.versions import enable_x64
-from binno_jax.factorization.codes import Coder
 from binno_jax.factorization.coding import edits, learn
+from binno_jax.factorization.coding.coder import Coder
 from binno_jax.factorization.coding.rows import column_counts, squared_misses
 from binno_jax.factorization.factorize import factorize
 from binno_jax.factorization.fit import Fit

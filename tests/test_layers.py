@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "binno_jax"
@@ -43,3 +44,15 @@ def test_no_module_imports_from_a_higher_layer():
 def test_no_file_is_marked_private_inside_a_package():
     """All that the API page does not list is private, so only the top level marks it."""
     assert [path.name for path in PACKAGE.glob("*/**/_[!_]*.py")] == []
+
+
+def test_no_modules_of_a_factorization_import_each_other():
+    paths = [*PACKAGE.glob("factorization/**/*.py"), *PACKAGE.glob("matrices/*.py")]
+    names = {
+        path: ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts) for path in paths
+    }
+    needs = {
+        name: {".".join(p[:end]) for p in imported(path) for end in (-1, None)} & {*names.values()}
+        for path, name in names.items()
+    }
+    assert len([*graphlib.TopologicalSorter(needs).static_order()]) == len(paths)

@@ -19,7 +19,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import binno_jax as bj
 from binno_jax._core import versions
 from binno_jax.datasets import planted
-from binno_jax.factorization.codes import Coder
+from binno_jax.factorization.coding.coder import Coder
 from binno_jax.sklearn import SparseLowRank
 
 M, X_TRUE, Y_TRUE = planted(5)

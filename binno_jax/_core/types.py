@@ -1,8 +1,9 @@
 """Names for what passes through the public functions and between layers."""
 
 from collections.abc import Hashable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,10 +16,15 @@ Key: TypeAlias = ArrayLike
 #: A matrix in any container that `matrices.containers` opens. They share no base class.
 MatrixLike: TypeAlias = Any
 #: A NumPy or JAX array. What is on the host stays there until a compiled function takes it.
-AnyArray: TypeAlias = Any
+AnyArray: TypeAlias = np.ndarray | Array
 #: The names of a matrix's rows, or of its columns.
 Labels: TypeAlias = tuple[Hashable, ...] | None
 #: (x, y), of shapes r×m and r×n: a component is a row of both.
 Factors: TypeAlias = tuple[Array, Array]
 #: One number for x and one for y, such as how many entries each has.
 Pair: TypeAlias = tuple[Scalar, Scalar]
+
+
+def operand(array: AnyArray | np.generic) -> Array:
+    """The array itself, typed as a compiled function will see it."""
+    return cast(Array, array)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from binno_jax.cli.wording import with_flags
+
 _METHODS = ("auto", "binno", "binno-accelerated", "binno-midpoint", "palm", "bigsam")
 WEIGHTS = {
     "lambda1": "upper level, on X: L1 (slrf) or nuclear (rmc)",
@@ -111,21 +113,16 @@ def add_model_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     """Keywords for `factorize` or `rank_sweep`: `model`, and the settings that were given."""
     from binno_jax.factorization.models import RMC, SLRF
+    from binno_jax.factorization.request.options import Request
 
     weights, options = given(args, WEIGHTS), given(args, _FITTING | _FRAME)
     kind, other = (RMC, "slrf") if args.model == "rmc" else (SLRF, "rmc")
     for name in weights:
         if name not in vars(kind()):
             raise UsageError(f"--{name} is a weight of --model {other}")
-    for name in ("slack", "nonzeros"):
-        if name in options and options.get("method", "auto") != "auto":
-            raise UsageError(f"--{name} applies only to --method auto")
-    if "slack" in options and "nonzeros" in options:
-        raise UsageError("--nonzeros cannot go with --slack: zeros may cost more than it allows")
-    if "center" in options and options.get("nonnegative"):
-        raise UsageError("--center cannot go with --nonnegative: centred cells can be negative")
-    if "huber_delta" in options and options.get("loss") != "huber":
-        raise UsageError("--huber-delta needs --loss huber")
     if "seed" in options:
         options["key"] = options.pop("seed")
-    return {"model": kind(**weights), **options}
+    options["model"] = kind(**weights)
+    for reason in Request(**options).conflicts():
+        raise UsageError(with_flags(reason))
+    return options

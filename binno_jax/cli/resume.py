@@ -41,8 +41,10 @@ def record(args: argparse.Namespace, matrix: "Matrix") -> Run:
 
 def _was_learnt(fit: "Fit", run: Run) -> bool:
     """For a fit that Python saved: only a learnt one, or one with a frame, has column errors."""
+    from binno_jax.factorization.request.options import algorithm_of
+
     assert fit.state is not None
-    weighted = fit.state.method != "auto" or "streak" in fit.state.memory
+    weighted = algorithm_of(fit.state) in ("weighted", "first-order")
     return run.get("learnt", fit.column_error is not None and not weighted)
 
 
@@ -50,6 +52,7 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
     """Fill `args` from the saved run, and return that run. A flag may not contradict it."""
     import numpy as np
 
+    from binno_jax.factorization.request.options import algorithm_of
     from binno_jax.io.fits import read_fit
 
     path = args.resume / "fit.npz" if args.resume.is_dir() else args.resume
@@ -62,7 +65,9 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
         "model": type(fit.model).__name__.lower(),
         "method": fit.state.method,
         "loss": "squared" if fit.huber_delta is None else "huber",
-        "nonnegative": run.get("nonnegative", "x_prior" in fit.state.memory or args.nonnegative),
+        "nonnegative": run.get(
+            "nonnegative", algorithm_of(fit.state) == "nonnegative" or args.nonnegative
+        ),
         "center": (None, "rows", "columns", "both")[offsets],
         "scale": fit.column_scale is not None,
     }

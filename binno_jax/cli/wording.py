@@ -13,6 +13,8 @@ _KEYWORD = re.compile(
     r"\b(center|scale|slack|nonnegative|absent|loss|method|huber_delta|max_iter)="
     r"""['"]?(\w+(?:[.-]\w+)*)['"]?"""
 )
+# An option that a refusal begins with, or says that it cannot go with.
+_OPTION = re.compile(r"(?:^|(?<=go with ))(?:center|slack|nonzeros|huber_delta)\b")
 # The report, or a warning with the file's labels, says these better.
 _SAID_ELSEWHERE = ("have no observed cell", "range of ranks is too short")
 
@@ -28,7 +30,7 @@ def with_flags(text: str) -> str:
         name = "--" + found[1].replace("_", "-")
         return name if found[2] == "True" else f"{name} {found[2]}"
 
-    return _KEYWORD.sub(flag, text)
+    return _OPTION.sub(lambda found: "--" + found[0].replace("_", "-"), _KEYWORD.sub(flag, text))
 
 
 @contextlib.contextmanager

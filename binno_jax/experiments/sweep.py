@@ -11,10 +11,10 @@ from binno_jax.datasets import planted
 from binno_jax.experiments import figures, setting
 from binno_jax.experiments.findings import Claim, Findings, Row, Spread, Tell, never_rise, silent
 from binno_jax.experiments.setting import FLOOR, PAPER_SLRF
-from binno_jax.factorization.arguments import prepare
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
 from binno_jax.selection.batches import run_batches
 from binno_jax.selection.schedule import schedule
-from binno_jax.solvers.driver import Options
 
 _METHODS = ("binno", "bigsam", "auto")
 _MEASURES = ("error", "psi1", "psi2")
@@ -77,11 +77,9 @@ def run(data: Path | None = None, *, quick: bool = False, tell: Tell = silent) -
 def _trials(
     method: str, matrices: dict[int, Any], n_init: int, iterations: int, shown: int, tell: Tell
 ) -> Trials:
-    settings = {"model": PAPER_SLRF, "key": 0, "tol": 0.0, "slack": 0 if method == "auto" else None}
-    prepared = {
-        rank: prepare(matrix, rank, Options(method, iterations), **settings)  # type: ignore[arg-type]
-        for rank, matrix in matrices.items()
-    }
+    slack = 0 if method == "auto" else None
+    request = Request(PAPER_SLRF, method, max_iter=iterations, tol=0.0, slack=slack)
+    prepared = {rank: prepare(matrix, rank, request) for rank, matrix in matrices.items()}
     problems = {rank: inputs for rank, (inputs, _) in prepared.items()}
     inputs, plan = prepared[max(matrices)]
     planned, data = schedule(inputs, plan, list(matrices), n_init), inputs.coupling.data

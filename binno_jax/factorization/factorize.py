@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 
+import jax
 from jax.typing import ArrayLike
 
+from binno_jax._core import compilation
 from binno_jax._core.types import Key, MatrixLike, PyTree
 from binno_jax._core.validate import is_traced
-from binno_jax.factorization import padded
-from binno_jax.factorization.arguments import as_start, prepare
-from binno_jax.factorization.diagnosis import warn_about
+from binno_jax.factorization import pipeline
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.report.advice import warn_about
+from binno_jax.factorization.request import buckets, padding
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
-from binno_jax.solvers.driver import Options
-from binno_jax.solvers.methods import check_state
 from binno_jax.solvers.result import State
 
 
@@ -80,38 +84,37 @@ def factorize(
     >>> (fit.y != 0).tolist(), bool(fit.error < 1e-3)
     ([[True, False, True]], True)
     """
-    options = Options(method, max_iter, history, progress, record)
-    traced, plan = prepare(
-        matrix,
-        rank,
-        options,
-        model=model,
-        key=key,
-        tol=tol,
-        slack=slack,
-        mask=mask,
-        loss=loss,
-        huber_delta=huber_delta,
-        nonnegative=nonnegative,
-        center=center,
-        scale=scale,
-        absent=absent,
-        nonzeros=nonzeros,
-    )
-    data = traced.coupling.data
-    if init is not None:
-        traced = traced._replace(init=as_start(init, data, plan.rank))
-    if state is not None:
-        check_state(state, method, tuple((plan.rank, side) for side in data.stored_shape))
-        traced = traced._replace(state=state)
-    fit = padded.fit(traced, plan._replace(certify=bool(certify)))
-    fit = _without_padding(fit, data.padding)
+    inputs, plan = prepare(matrix, rank, Request.of(locals()))
+    fit = _without_padding(run(inputs, plan), inputs.coupling.data.padding)
     if not is_traced(fit):
-        warn_about(fit, traced, plan)
+        warn_about(fit, inputs, plan)
     rows, columns = labels_of(matrix)
     return fit.replace(row_labels=rows, column_labels=columns)
 
 
-def _without_padding(fit: Fit, padding: Padding) -> Fit:
-    offsets = None if fit.row_offsets is None else padding.true_rows(fit.row_offsets)
-    return fit.replace(x=padding.true_rows(fit.x), row_offsets=offsets)
+def run(inputs: Inputs, plan: Plan) -> Fit:
+    """What `pipeline.fit` returns, up to rounding. An eager call is padded, and waits for it."""
+    if not compilation.is_eager(inputs):
+        return pipeline.fit(inputs, plan)
+    fit = _padded_fit if padding.can_pad(inputs, plan) else pipeline.fit
+    with lapack_threads(plan.rank):
+        return jax.block_until_ready(fit(inputs, plan))
+
+
+def _padded_fit(inputs: Inputs, plan: Plan) -> Fit:
+    true, stored = (
+        buckets.true_size(inputs.coupling, plan),
+        buckets.stored_size(inputs.coupling, plan),
+    )
+    inputs = inputs._replace(coupling=padding.padded(inputs.coupling, true, stored))
+    inputs = pipeline.resized(inputs, plan, m=stored.rows, n=stored.columns, r=stored.rank)
+    fit = pipeline.brief_fit if buckets.is_brief(stored, inputs.coupling, plan) else pipeline.fit
+    found = fit(inputs, plan._replace(rank=stored.rank))
+    return padding.on_device(
+        pipeline.resized(found, plan, m=true.rows, n=true.columns, r=true.rank)
+    )
+
+
+def _without_padding(fit: Fit, rows: Padding) -> Fit:
+    offsets = None if fit.row_offsets is None else rows.true_rows(fit.row_offsets)
+    return fit.replace(x=rows.true_rows(fit.x), row_offsets=offsets)

@@ -15,8 +15,8 @@ from binno_jax._core.linalg import mm
 from binno_jax._core.struct import static
 from binno_jax._core.types import AnyArray, Labels
 from binno_jax._core.validate import check_count, check_positions, is_traced
-from binno_jax.factorization import summary
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.report import summary
 from binno_jax.solvers.result import Result
 
 _CELLS_AT_ONCE = 1 << 16

@@ -7,7 +7,11 @@ from binno_jax._core.struct import Struct
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_scalar
 from binno_jax.couplings.factors import coupling_for
-from binno_jax.factorization.formulations import Formulation, PolicyOverMarket, SparseOverLowRank
+from binno_jax.factorization.common.formulations import (
+    Formulation,
+    PolicyOverMarket,
+    SparseOverLowRank,
+)
 from binno_jax.matrices.convert import as_data
 from binno_jax.problem import Problem
 

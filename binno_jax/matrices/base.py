@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.struct import Struct
-from binno_jax._core.types import AnyArray, Pair, Scalar
+from binno_jax._core.types import MatrixLike, Pair, Scalar
 from binno_jax.matrices.padding import Padding
 
 
@@ -67,7 +67,7 @@ class Data(Struct):
         """On the host, the matrix in that larger shape; if sparse, with room for `entries`."""
         raise NotImplementedError
 
-    def on_host(self) -> AnyArray:
+    def on_host(self) -> MatrixLike:
         """M as a NumPy array or a SciPy CSR array."""
         raise NotImplementedError
 

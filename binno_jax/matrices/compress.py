@@ -1,18 +1,21 @@
 """From SciPy's and JAX's sparse matrices to checked data."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.sparse import BCOO
 from scipy.sparse import coo_array, csr_array, issparse
 
 from binno_jax._core import batching
-from binno_jax._core.types import AnyArray, MatrixLike
+from binno_jax._core.types import MatrixLike, operand
 from binno_jax._core.validate import as_float, as_real, check_matrix_shape, float_type, is_traced
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import NAME
+from binno_jax.matrices.csr import Csr
 from binno_jax.matrices.dense import Masked
 from binno_jax.matrices.entries import Entries
-from binno_jax.matrices.lines import Lines
 from binno_jax.matrices.padding import Shape
 from binno_jax.matrices.sparse import Sparse
 
@@ -58,20 +61,20 @@ def _from_host(matrix: MatrixLike, missing: bool) -> Data:
         cells, mask = (_holding(rows, a).toarray() for a in (values, np.ones(rows.nnz, bool)))
         return Masked(cells, mask=mask)
     columns = _holding(rows, np.arange(rows.nnz, dtype=np.int32)).tocsc()
-    parts = values, _lines(rows), _lines(columns), columns.data, values.take(columns.data)
+    by_rows, by_columns = operand(values), operand(values.take(columns.data))
+    parts = by_rows, _indexed(rows), _indexed(columns), columns.data, by_columns
     if not missing:
         return Sparse(*parts)
-    owners: AnyArray = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
-    everywhere: AnyArray = np.ones(rows.nnz, bool)
-    return Entries(*parts, rows=owners, mask=everywhere)
+    owners = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
+    return Entries(*parts, rows=operand(owners), mask=operand(np.ones(rows.nnz, bool)))
 
 
 def _holding(rows: csr_array, values: np.ndarray) -> csr_array:
     return csr_array((values, rows.indices, rows.indptr), rows.shape)
 
 
-def _lines(matrix: MatrixLike) -> Lines:
-    return Lines(*(a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices)))
+def _indexed(matrix: MatrixLike) -> Csr:
+    return Csr(*(a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices)))
 
 
 def _distinct_rows(matrix: MatrixLike, missing: bool) -> csr_array:
@@ -99,7 +102,7 @@ def _distinct_rows(matrix: MatrixLike, missing: bool) -> csr_array:
     return rows
 
 
-def _finite_values(rows: csr_array, dtype: np.dtype) -> AnyArray:
+def _finite_values(rows: csr_array, dtype: np.dtype) -> np.ndarray:
     finite = np.isfinite(rows.data)
     if not finite.all():
         first = finite.argmin()
@@ -128,10 +131,20 @@ def _from_traced(values: Array, indices: Array, shape: Shape, missing: bool) -> 
     order = lax.sort((columns, position), num_keys=1)[1]
     starts = _starts(rows, shape[0]), _starts(columns, shape[1])
     rows, columns = jnp.where(real, rows, 0), jnp.where(real, columns, 0)
-    parts = values, Lines(starts[0], columns), Lines(starts[1], rows[order]), order, values[order]
+    parts = values, Csr(starts[0], columns), Csr(starts[1], rows[order]), order, values[order]
     return Entries(*parts, rows=rows, mask=real) if missing else Sparse(*parts)
 
 
 def _starts(owners: Array, count: int) -> Array:
     sizes = jnp.zeros(count + 1, jnp.int32).at[owners + 1].add(1, mode="drop")
     return jnp.cumsum(sizes, dtype=jnp.int32)
+
+
+class Coordinates:
+    """What release 0.1 pickled for a sparse matrix. It opens as a `Sparse`."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        places: Any = np.stack([state["rows"], state["columns"]], 1)
+        data = sparse_data(BCOO((state["values"], places), shape=state["size"]), False)
+        self.__dict__.update(vars(data))
+        self.__class__ = Sparse  # type: ignore[assignment]

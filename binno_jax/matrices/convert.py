@@ -1,11 +1,14 @@
 """From what users pass to checked data."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from binno_jax._core import batching, room
-from binno_jax._core.types import AnyArray, MatrixLike
+from binno_jax._core.types import AnyArray, MatrixLike, operand
 from binno_jax._core.validate import (
     as_matrix,
     as_real,
@@ -38,8 +41,8 @@ def dense_values(contents: Contents, mask: MatrixLike | None) -> tuple[AnyArray,
     if mask is None and marked is None:
         return as_matrix(values, advice=contents.advice), None
     with batching.folding_constants((values, mask)):
-        mask = marked if mask is None else _as_mask(mask, values.shape)
-        mask = mask if marked is None else mask & marked
+        masks = [m for m in (marked, mask) if m is not None]
+        mask = functools.reduce(operator.and_, (_as_mask(m, values.shape) for m in masks))
         on_host = isinstance(values, np.ndarray) and isinstance(mask, np.ndarray)
         values = (np if on_host else jnp).where(mask, values, values.dtype.type(0))
     return as_matrix(values, advice=", in a cell that the mask calls observed"), mask
@@ -83,8 +86,8 @@ def as_data(
         )
     values, mask = dense_values(contents, mask)
     if mask is None:
-        return Dense(values)
+        return Dense(operand(values))
     with jax.ensure_compile_time_eval():
         if not is_traced(mask) and not mask.any():
             raise ValueError("mask hides every cell; it must be True where a cell is observed")
-    return Masked(values, mask=mask)
+    return Masked(operand(values), mask=operand(mask))

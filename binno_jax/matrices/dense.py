@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from binno_jax._core.linalg import inner, mm
-from binno_jax._core.types import AnyArray, Scalar
+from binno_jax._core.types import Scalar, operand
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 
@@ -38,8 +38,7 @@ class Dense(Data):
         return None if spread else (self.values, False)
 
     def padded_to(self, shape: Shape, padding: Padding, entries: int = 0) -> Self:
-        values: AnyArray = enlarged(self.values, shape)
-        return self.holding(values).replace(padding=padding)
+        return self.holding(operand(enlarged(self.values, shape))).replace(padding=padding)
 
     def on_host(self) -> np.ndarray:
         return np.asarray(self.values)

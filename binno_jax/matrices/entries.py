@@ -9,8 +9,8 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 
 from binno_jax._core import batching
-from binno_jax._core.types import AnyArray, Scalar
-from binno_jax.matrices.lines import CHUNK
+from binno_jax._core.types import MatrixLike, Scalar
+from binno_jax.matrices.csr import CHUNK
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 from binno_jax.matrices.sparse import Compressed
 
@@ -38,7 +38,7 @@ class Entries(Compressed):
             rows=enlarged(self.rows, (entries,)), mask=enlarged(self.mask, (entries,))
         )
 
-    def on_host(self) -> AnyArray:
+    def on_host(self) -> MatrixLike:
         """The observed entries, zeros included."""
         values, rows, columns = (
             np.asarray(a)[np.asarray(self.mask)] for a in (self.values, self.rows, self.columns)

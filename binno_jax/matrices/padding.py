@@ -59,8 +59,8 @@ class Padding(Struct):
 class Margin(Padding):
     """Zeros after the last row and column. How many is traced, so `shape` is the stored shape."""
 
-    rows: AnyArray
-    columns: AnyArray
+    rows: Array
+    columns: Array
     dtype: np.dtype = static()  # of `sides`
 
     def sides(self, stored: Shape) -> Pair:

@@ -5,13 +5,12 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO
 from scipy.sparse import csr_array
 
 from binno_jax._core.linalg import inner
-from binno_jax._core.types import AnyArray
+from binno_jax._core.types import MatrixLike
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.lines import Lines
+from binno_jax.matrices.csr import Csr
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 
 
@@ -21,8 +20,8 @@ class Compressed(Data):
     `values` is in the order of the rows.
     """
 
-    across: Lines  # the rows
-    down: Lines  # the columns
+    across: Csr  # the rows
+    down: Csr  # the columns
     order: Array  # where each entry of `down` is in `values`
     transposed: Array | None = None  # values[order]
 
@@ -54,7 +53,7 @@ class Compressed(Data):
             padding=padding,
         )
 
-    def on_host(self) -> AnyArray:
+    def on_host(self) -> MatrixLike:
         starts = np.array(self.across.starts)
         values, places = (np.array(a)[: starts[-1]] for a in (self.values, self.across.places))
         return csr_array((values, places, starts), self.stored_shape)
@@ -70,14 +69,6 @@ class Sparse(Compressed):
     """The cells without an entry are zeros, not missing values."""
 
     has_cells: ClassVar[bool] = False
-
-    def __setstate__(self, state: dict[str, AnyArray]) -> None:
-        if "rows" in state:  # a pickled `Problem` may hold its matrix in coordinate form
-            from binno_jax.matrices.compress import sparse_data
-
-            places: AnyArray = np.stack([state["rows"], state["columns"]], 1)
-            state = vars(sparse_data(BCOO((state["values"], places), shape=state["size"]), False))
-        self.__dict__.update(state)
 
     def footprint(self) -> tuple[int, int]:
         return 10 * self.values.size, 0  # five arrays, on the host and on the device

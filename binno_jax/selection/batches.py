@@ -13,9 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from binno_jax._core import compilation
 from binno_jax._core.optional import require
 from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.layout import resized
-from binno_jax.factorization.pipeline import trace_fit
-from binno_jax.factorization.plan import Inputs, Plan
+from binno_jax.factorization.pipeline import resized, trace_fit
+from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.selection.schedule import Schedule
 from binno_jax.selection.threads import as_completed
 
@@ -68,7 +67,7 @@ def _run(
     fits = jax.tree.map(
         lambda a: np.asarray(a)[: len(members)], _fit_batch(inputs, padded, program)
     )
-    return Batch(rank, members, resized(fits, r=rank))
+    return Batch(rank, members, resized(fits, program.plan, r=rank))
 
 
 def run_batches(

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from binno_jax._core.types import AnyArray
-from binno_jax.factorization.plan import Plan
+from binno_jax._core.types import MatrixLike
+from binno_jax.factorization.request.plan import Plan
 from binno_jax.matrices.base import Data
 from binno_jax.selection.scores import Scores
 
@@ -22,7 +22,7 @@ _FLOOR = 1e-5  # below this relative error, rounding decides the order of ranks
 class _View(NamedTuple):
     """cells − left·rightᵀ, where `cells` may be sparse."""
 
-    cells: AnyArray
+    cells: MatrixLike
     left: np.ndarray
     right: np.ndarray
 
@@ -85,7 +85,7 @@ def scores(data: Data, plan: Plan, largest: int, rng: np.random.Generator) -> Sc
     return Scores(errors, rows[:, 1:] / (rows[:, 0].sum() or 1), _FLOOR)
 
 
-def _framed(matrix: AnyArray, plan: Plan) -> tuple[_View, _Weights]:
+def _framed(matrix: MatrixLike, plan: Plan) -> tuple[_View, _Weights]:
     """The matrix less the means that the plan takes off, and the weights that scale it."""
     m, n = matrix.shape
     view, units = _View(matrix, np.zeros((m, 0)), np.zeros((n, 0))), np.ones(n)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from binno_jax._core import compilation, promotion
-from binno_jax.factorization.auto.learnt import run as learnt
-from binno_jax.factorization.frame import framed
 from binno_jax.factorization.models import SLRF, formulate
-from binno_jax.factorization.plan import Inputs, Plan
+from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.factorization.request.units import in_working_units
+from binno_jax.factorization.signed import stages
 from binno_jax.selection.folds import places
 from binno_jax.selection.scores import Scores
 from binno_jax.solvers.driver import Options
@@ -33,19 +33,27 @@ def _trace_fit(inputs: Inputs, hidden: Array, heads: Array, plan: Plan) -> tuple
 
     The state holds the fit before its rotation and its zeros, which are then not even compiled.
     """
-    inputs, frame = framed(inputs._replace(coupling=inputs.coupling.only(~hidden)), plan)
+    inputs, working = in_working_units(
+        inputs._replace(coupling=inputs.coupling.only(~hidden)), plan
+    )
     coupling, data = inputs.coupling, inputs.coupling.data
     dither = jnp.where(data.observed(), jnp.where(heads, _DITHER, -_DITHER), 0).astype(data.dtype)
     inputs = inputs._replace(coupling=coupling.replace(data=data.holding(data.values + dither)))
-    state = learnt.run(inputs, plan, frame).result.state
-    assert state is not None and frame.scale is not None
+    state = stages.run(inputs, plan, working).result.state
+    assert state is not None and working.scale is not None
     offsets = (
         jnp.zeros_like(factor[0]) if base is None else base + state.memory[name]
         for base, name, factor in zip(
-            frame.offsets, ("x_offsets", "y_offsets"), (state.x, state.y), strict=True
+            working.offsets, ("x_offsets", "y_offsets"), (state.x, state.y), strict=True
         )
     )
-    return state.x, state.y, *offsets, frame.unit * frame.scale, state.memory["variances"] ** 0.5
+    return (
+        state.x,
+        state.y,
+        *offsets,
+        working.unit * working.scale,
+        state.memory["variances"] ** 0.5,
+    )
 
 
 _fit = compilation.jit(_trace_fit, static="plan")
@@ -54,7 +62,9 @@ _fit = compilation.jit(_trace_fit, static="plan")
 def scores(inputs: Inputs, plan: Plan, largest: int, rng: np.random.Generator) -> Scores:
     """Of ranks 1 to `largest`. Outliers would swamp squares, so Huber's errors are absolute."""
     data, robust = inputs.coupling.data, inputs.coupling.robust
-    plan = Plan(largest, Options("auto", _ROUNDS, history=False), False, plan.center, True)
+    plan = Plan(
+        largest, Options("auto", _ROUNDS, history=False), "signed", False, plan.center, True
+    )
     coupling, tol = inputs.coupling.with_threshold(None), jax.device_put(data.dtype.type(_TOL))
     inputs = jax.device_put(Inputs(coupling, formulate(SLRF()), inputs.key, tol))
     observed, power = np.asarray(getattr(data, "mask", True)), 1 if robust else 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from binno_jax._core.types import AnyArray, MatrixLike
 from binno_jax._core.validate import check_count, check_scalar
-from binno_jax.factorization.starts import to_key
+from binno_jax.factorization.common.starts import to_key
 from binno_jax.matrices.base import Data
 
 if TYPE_CHECKING:
@@ -33,7 +33,9 @@ def as_sparse(data: Data, chosen: np.ndarray) -> MatrixLike:
     return csr_array((np.ones(chosen.sum(), bool), places(data, chosen)), data.shape)
 
 
-def held_out_cells(data: Data, holdout: AnyArray, folds: int | None, key: jax.Array) -> np.ndarray:
+def held_out_cells(
+    data: Data, holdout: MatrixLike, folds: int | None, key: jax.Array
+) -> np.ndarray:
     """A mask like `data.values` for each fold. `holdout` is a fold's share, or its m×n mask."""
     values, observed = np.asarray(data.values), np.asarray(data.observed())
     if np.ndim(holdout):

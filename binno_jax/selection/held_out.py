@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from binno_jax.factorization.plan import Inputs, Plan
-from binno_jax.factorization.starts import to_key
+from binno_jax.factorization.common.starts import to_key
+from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.selection import blocks, cells
 
 

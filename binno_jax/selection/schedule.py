@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 
 from binno_jax._core import room
-from binno_jax.factorization.arguments import memory_estimate
-from binno_jax.factorization.plan import Inputs, Plan
+from binno_jax.factorization.request.arguments import memory_estimate
+from binno_jax.factorization.request.plan import Inputs, Plan
 
 # Rough seconds of one CPU core. They steer the speed of a sweep, not what it computes.
 _COMPILATION = 4.0
@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
 def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
     coupling, iterations = inputs.coupling, plan.options.max_iter
     by_cell, products = coupling.by_cell, 6 * coupling.data.values.size * rank
-    if inputs.learns(plan) and not inputs.form.nonnegative:
+    if plan.learns and not inputs.form.nonnegative:
         # A batch shares the rounds that shrink, so a member pays only for its rotation and zeros.
         iterations = _GAUGE_ITERATIONS
         products = products * (rank // 2 + 1 if by_cell else 1) * _SPIKE_ROUNDS // iterations

@@ -8,9 +8,9 @@ from jax import Array
 from binno_jax._core import compilation, promotion
 from binno_jax._core.struct import Struct, static
 from binno_jax._core.types import Scalar
-from binno_jax.factorization.frame import framed
-from binno_jax.factorization.plan import Inputs, Plan
-from binno_jax.factorization.starts import Rank, random_start, to_key
+from binno_jax.factorization.common.starts import Rank, random_start, to_key
+from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.factorization.request.units import in_working_units
 from binno_jax.matrices.base import Data
 from binno_jax.solvers.driver import Options
 
@@ -64,11 +64,11 @@ def _trace_facts(
     keys = jax.vmap(lambda i: jax.random.fold_in(to_key(inputs.key), i))(jnp.arange(n_init))
     if not (plan.center or plan.scale):
         return data.energy(), data.cells(), keys, None
-    working, frame = framed(inputs, plan)
-    energy = working.coupling.data.energy()
-    if frame.scale is None:
-        return energy * frame.unit**2, data.cells(), keys, None
-    return energy, data.cells(), keys, frame.unit * frame.scale
+    scaled, working = in_working_units(inputs, plan)
+    energy = scaled.coupling.data.energy()
+    if working.scale is None:
+        return energy * working.unit**2, data.cells(), keys, None
+    return energy, data.cells(), keys, working.unit * working.scale
 
 
 _facts = compilation.jit(_trace_facts, static="shape")
@@ -76,8 +76,8 @@ _facts = compilation.jit(_trace_facts, static="shape")
 
 def random_starts(inputs: Inputs, plan: Plan, n_init: int) -> RandomStarts:
     """Member i has the key `fold_in(key, i)`, so more starts extend a sweep of fewer."""
-    # Of the plan, only what `framed` reads, so that the other settings compile nothing.
-    bare = Plan(1, Options(plan.options.method, 1), center=plan.center, scale=plan.scale)
+    # Of the plan, only what `in_working_units` reads, so that the other settings compile nothing.
+    bare = plan._replace(rank=1, options=Options(plan.options.method, 1))
     energy, cells, keys, units = _facts(inputs, (bare, n_init))
     outline, is_auto = _Outline(energy, inputs.coupling.data.shape), plan.is_auto
     return RandomStarts(outline, cells, keys, plan.rank, inputs.form.nonnegative, is_auto, units)

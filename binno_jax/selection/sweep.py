@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from binno_jax._core import compilation
 from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
-from binno_jax.factorization.arguments import prepare
-from binno_jax.factorization.diagnosis import warn_about
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.spectrum import lapack_threads
+from binno_jax.factorization.report.advice import warn_about
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import labels_of
 from binno_jax.selection.batches import Batch, run_batches
@@ -23,7 +24,6 @@ from binno_jax.selection.held_out import Suggestion, suggest_rank
 from binno_jax.selection.result import TOO_SHORT, Sweep
 from binno_jax.selection.schedule import schedule
 from binno_jax.selection.starts import random_starts
-from binno_jax.solvers.driver import Options
 from binno_jax.solvers.result import Status
 
 _FIELDS = ("error", "psi1", "psi2", "lower_gap", "n_iter", "status")
@@ -76,23 +76,7 @@ def rank_sweep(
     ranks, n_init = _checked_ranks(ranks), check_count("n_init", n_init)
     if isinstance(matrix, Data):
         raise TypeError("a sweep shares its starts among devices, not rows: pass the matrix itself")
-    inputs, plan = prepare(
-        matrix,
-        max(ranks),
-        Options(method, max_iter),
-        model=model,
-        key=key,
-        tol=tol,
-        slack=slack,
-        mask=mask,
-        loss=loss,
-        huber_delta=huber_delta,
-        nonnegative=nonnegative,
-        center=center,
-        scale=scale,
-        absent=absent,
-        nonzeros=nonzeros,
-    )
+    inputs, plan = prepare(matrix, max(ranks), Request.of(locals(), progress=False))
     if not compilation.is_eager(inputs):
         raise TypeError(
             "rank_sweep cannot run under jit, vmap or grad; transform factorize instead"
@@ -122,9 +106,9 @@ def rank_sweep(
         too_short=suggestion.too_short,
     )
     shown = best[suggestion.rank or max(ranks)]
-    if inputs.learns(plan) and shown.status != Status.NONFINITE:
+    if plan.learns and shown.status != Status.NONFINITE:
         warn_about(shown, inputs, plan)
-    _warn(sweep, inputs.learns(plan))
+    _warn(sweep, plan.learns)
     return sweep
 
 

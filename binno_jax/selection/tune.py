@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,19 +14,19 @@ from jax.typing import ArrayLike
 
 from binno_jax._core import forks, promotion, room
 from binno_jax._core.struct import Struct
-from binno_jax._core.types import AnyArray, Key, MatrixLike, PyTree
+from binno_jax._core.types import Key, MatrixLike, PyTree
 from binno_jax._core.validate import check_choice, check_count, is_traced
 from binno_jax.factorization import pipeline
-from binno_jax.factorization.arguments import memory_estimate, prepare
 from binno_jax.factorization.factorize import factorize
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.plan import Inputs, Plan
+from binno_jax.factorization.request.arguments import memory_estimate, prepare
+from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.containers import is_sparse, labels_of, unwrap
 from binno_jax.matrices.convert import as_data
 from binno_jax.selection.folds import as_sparse, held_out_cells
-from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import SOLVERS
 from binno_jax.solvers.result import Status
 
@@ -65,9 +66,9 @@ class _Split(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    shift: AnyArray  # the logarithm of each weight over its first value
-    score: AnyArray  # the logarithm of the held-out error
-    gradient: AnyArray
+    shift: np.ndarray  # the logarithm of each weight over its first value
+    score: np.ndarray  # the logarithm of the held-out error
+    gradient: np.ndarray
 
 
 def tune(
@@ -126,21 +127,13 @@ def tune(
     )
     steps = check_count("steps", steps, least=0)
     optimizer = _checked_optimizer(optimizer, steps)
-    options = Options(method, check_count("max_iter", max_iter), history=False)
-    shared: dict[str, Any] = {
-        "key": key,
-        "tol": 0.0,
-        "loss": loss,
-        "nonnegative": nonnegative,
-        "center": center,
-        "scale": scale,
-    }
+    check_count("max_iter", max_iter)
+    request = Request.of(locals(), tol=0.0, mask=None, absent=None)
     data = as_data(matrix, mask, absent, dense=True)
-    whole, plan = prepare(data, rank, options, model=model, huber_delta=huber_delta, **shared)
-    plan = plan._replace(certify=False)
+    whole, plan = prepare(data, rank, dataclasses.replace(request, history=False, certify=False))
     split = _split(whole, plan, holdout, folds)
 
-    def attempt(shift: AnyArray) -> _Trial:
+    def attempt(shift: np.ndarray) -> _Trial:
         return _Trial(shift, *jax.device_get(_score_and_gradient(shift, split, plan)))
 
     start, trials = np.zeros(4, whole.coupling.data.dtype), []
@@ -172,7 +165,7 @@ def tune(
     chosen = jax.tree.map(float, _shifted(first, _best(trials).shift))
     delta = split.inputs.coupling.threshold
     fit = factorize(
-        data, rank, model=chosen, method=method, max_iter=max_iter, huber_delta=delta, **shared
+        data, rank, **vars(dataclasses.replace(request, model=chosen, huber_delta=delta))
     )
     rows, columns = labels_of(matrix)
     fit = fit.replace(row_labels=rows, column_labels=columns)
@@ -195,7 +188,7 @@ def _checked_optimizer(optimizer: Any, steps: int) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def _split(whole: Inputs, plan: Plan, holdout: ArrayLike, folds: int | None) -> _Split:
+def _split(whole: Inputs, plan: Plan, holdout: MatrixLike, folds: int | None) -> _Split:
     """The folds, and the inputs with defaults set from the first fold's training cells."""
     data, form, delta = whole.coupling.data, whole.form, whole.coupling.threshold
     if not data.has_cells or data.padding.devices:
@@ -222,7 +215,7 @@ def _split(whole: Inputs, plan: Plan, holdout: ArrayLike, folds: int | None) -> 
     return jax.device_put(_Split(inputs, jnp.asarray(held)))
 
 
-def _shifted(model: PyTree, shift: Array) -> PyTree:
+def _shifted(model: PyTree, shift: Array | np.ndarray) -> PyTree:
     weights, structure = jax.tree.flatten(model)
     return jax.tree.unflatten(structure, jnp.stack(weights) * jnp.exp(shift))
 
@@ -251,7 +244,7 @@ _score_and_gradient = jax.jit(jax.value_and_grad(_score), static_argnames="plan"
 
 
 def _best(trials: list[_Trial]) -> _Trial:
-    return min(trials, key=lambda trial: trial.score)
+    return min(trials, key=lambda trial: float(trial.score))
 
 
 def _has_slope(trial: _Trial) -> bool:
@@ -259,7 +252,7 @@ def _has_slope(trial: _Trial) -> bool:
     return bool(np.isfinite([trial.score, *trial.gradient]).all() and abs(trial.score) > 1e-3)
 
 
-def _retreat(trials: list[_Trial]) -> AnyArray:
+def _retreat(trials: list[_Trial]) -> np.ndarray:
     """Halfway back to the best weights that had a slope; if none had, to a third of these."""
     usable = list(filter(_has_slope, trials))
     return (trials[-1].shift + _best(usable).shift) / 2 if usable else trials[-1].shift - 1.1

@@ -58,6 +58,8 @@ class State(Struct):
     movement: Array
     memory: dict[str, PyTree]
     method: str = static()
+    # Which of `factorize`'s algorithms left it; None for `solve` and older releases.
+    algorithm: str | None = static(default=None)
 
     def __repr__(self) -> str:
         return f"State(method={self.method!r}, iteration={brief(self.iteration)})"

@@ -5,7 +5,7 @@ NaN cells are left out. Order statistics are NumPy's: on a CPU, XLA sorts many t
 
 import numpy as np
 
-from binno_jax.factorization.codes import Coder
+from binno_jax.factorization.coding.coder import Coder
 
 #: A cell further from the fit than this many standard deviations has no weight.
 CUTOFF = 3.0

@@ -28,13 +28,13 @@ print(json.dumps([seconds(*size) for size in json.loads(sys.argv[2])]))
 LARGE = """
 import time
 import jax, numpy as np, binno_jax as bj
-from binno_jax.factorization import padded, pipeline
+from binno_jax.factorization import factorize, pipeline
 M = bj.datasets.planted(10, shape=(33_000, 400)).matrix.astype(np.float32)
 def seconds(run):
-    padded._padded_fit, start = run, time.perf_counter()
+    factorize._padded_fit, start = run, time.perf_counter()
     jax.block_until_ready(bj.factorize(M, 10))
     return time.perf_counter() - start
-runs = padded._padded_fit, pipeline.fit
+runs = factorize._padded_fit, pipeline.fit
 print(np.min([[seconds(run) for run in runs] for _ in range(6)], axis=0).tolist())
 """
 

@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_limits
 
 import binno_jax as bj
 from binno_jax._core import blas
-from binno_jax.factorization import padded
+from binno_jax.factorization import factorize
 
 pytestmark = pytest.mark.skipif(blas._controls() is None, reason="SciPy has another BLAS")
 
@@ -28,7 +28,7 @@ def test_a_fit_that_fails_restores_it_too(monkeypatch, rank, during):
     def fail(inputs, plan):
         raise RuntimeError(f"{threads()} threads")
 
-    monkeypatch.setattr(padded, "_padded_fit", fail)
+    monkeypatch.setattr(factorize, "_padded_fit", fail)
     with threadpool_limits(2):
         with pytest.raises(RuntimeError, match=f"{during} threads"):
             bj.factorize(np.eye(200), rank)

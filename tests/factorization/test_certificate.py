@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import binno_jax as bj
-from binno_jax.factorization.certificate import half_threshold
+from binno_jax.factorization.spectrum.certificate import half_threshold
 from tests import numpy_binno
 from tests.support import reference
 

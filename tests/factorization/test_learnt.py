@@ -9,7 +9,7 @@ from numpy.linalg import norm
 
 import binno_jax as bj
 from binno_jax.datasets import planted
-from binno_jax.factorization.auto.learnt.beliefs import inverse
+from binno_jax.factorization.signed.gaussians import inverse
 from tests import cases
 from tests.numpy_binno import objectives
 from tests.support import recovery, truncated

@@ -6,8 +6,9 @@ import pytest
 import scipy.sparse
 
 import binno_jax as bj
-from binno_jax.factorization import arguments, layout, pipeline, sizes
-from binno_jax.solvers.driver import Options
+from binno_jax.factorization import pipeline
+from binno_jax.factorization.request import arguments, axes, buckets
+from binno_jax.factorization.request.options import Request
 from tests.support import compilations
 
 RNG = np.random.default_rng(0)
@@ -19,19 +20,17 @@ MASK = RNG.random(M.shape) < 0.8
 
 @pytest.fixture(autouse=True)
 def no_history(monkeypatch):
-    monkeypatch.setattr(sizes, "_used", {})
+    monkeypatch.setattr(buckets, "_used", {})
 
 
 def prepared(matrix, rank, method="auto", **options):
-    return arguments.prepare(
-        matrix, rank, Options(method, 1000), model=None, key=None, tol=0, **options
-    )
+    return arguments.prepare(matrix, rank, Request(method=method, tol=0, **options))
 
 
 def stored(shape, rank, method="auto"):
     inputs, plan = prepared(np.ones((rank, rank)), rank, method)
     data = inputs.coupling.data.holding(np.broadcast_to(np.float32(0), shape))
-    return sizes.stored_size(inputs.coupling.replace(data=data), plan)
+    return buckets.stored_size(inputs.coupling.replace(data=data), plan)
 
 
 CASES = {
@@ -77,15 +76,17 @@ def test_the_table_of_axes_is_complete():
     ]:
         inputs, plan = prepared(M, 7, method, **options)
         fit = jax.eval_shape(lambda i, p=plan: pipeline.trace_fit(i, p), inputs)
+        memory = pipeline.ALGORITHMS[plan.algorithm].memory_axes
+        table = axes.AXES | {f".state.memory[{k!r}]": v for k, v in memory.items()}
         for path, leaf in jax.tree.leaves_with_path(fit):
             name = jax.tree_util.keystr(path)
-            expected = [lengths[axis] for axis in layout.AXES.get(name, "").strip("_")]
+            expected = [lengths[axis] for axis in table.get(name, "").strip("_")]
             assert [n for n in leaf.shape if n in lengths.values()] == expected, name
 
 
 def test_every_size_has_headroom_so_there_is_no_edge_to_cross():
     for rows in range(20, 500):
-        sizes._used.clear()
+        buckets._used.clear()
         first = stored((rows, 30), 5)
         assert first == stored((rows + 3, 31), 6) == stored((rows - 1, 30), 4)
 
@@ -112,7 +113,7 @@ def test_a_tiny_fit_does_not_take_a_large_program():
 def test_only_a_short_default_fit_is_left_unoptimised():
     def brief(size, method="auto"):
         inputs, plan = prepared(M, 3, method)
-        return sizes.is_brief(sizes.Size(*size, 0), inputs.coupling, plan)
+        return buckets.is_brief(buckets.Size(*size, 0), inputs.coupling, plan)
 
     assert brief((112, 96, 6)) and not brief((112, 96, 6), "binno")
     assert not brief((2500, 400, 50)) and not brief((20_000, 400, 5))

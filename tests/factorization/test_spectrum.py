@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from binno_jax.factorization.krylov import ROUGH, leading_triples
-from binno_jax.factorization.starts import Rank
+from binno_jax.factorization.common.starts import Rank
+from binno_jax.factorization.spectrum.krylov import ROUGH, leading_triples
 from binno_jax.matrices.convert import as_data
 
 RNG = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
 
 import binno_jax as bj
-from binno_jax.matrices import lines
+from binno_jax.matrices import csr
 from binno_jax.matrices.convert import as_data
 from binno_jax.matrices.dense import Masked
 from binno_jax.matrices.entries import Entries
@@ -73,7 +73,7 @@ def test_a_factor_of_many_rows_is_multiplied_in_slabs():
 
 
 def test_the_portable_product_agrees(monkeypatch):
-    monkeypatch.setattr(lines, "_has_kernel", lambda: False)
+    monkeypatch.setattr(csr, "_has_kernel", lambda: False)
     data = as_data(STORED, absent="missing").padded_to(SHAPE, Padding(), STORED.nnz + 5)
     check(summary(data), SEEN)
 

@@ -3,14 +3,13 @@ import pytest
 from scipy import sparse
 
 from binno_jax.datasets import planted
-from binno_jax.factorization.arguments import prepare
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
 from binno_jax.selection.held_out import suggest_rank
-from binno_jax.solvers.driver import Options
 
 
 def suggest(matrix, ranks, key=0, **options):
-    settings = {"model": None, "key": key, "tol": 0, **options}
-    return suggest_rank(*prepare(matrix, max(ranks), Options("auto", 1), **settings), ranks)
+    return suggest_rank(*prepare(matrix, max(ranks), Request(key=key, **options)), ranks)
 
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.1])

@@ -8,7 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from binno_jax.factorization.arguments import memory_estimate, prepare
+from binno_jax.factorization.request.arguments import memory_estimate, prepare
+from binno_jax.factorization.request.options import Request
 from binno_jax.selection.schedule import padded_ranks, schedule
 from binno_jax.selection.threads import as_completed
 from binno_jax.solvers.driver import Options
@@ -62,8 +63,7 @@ def test_padding_is_the_cheapest_of_all_groupings():
 
 
 def test_few_programs_and_batches_that_fit_in_memory(monkeypatch):
-    settings = {"model": None, "key": 0, "tol": 0}
-    inputs, plan = prepare(np.ones((100, 80)), 30, Options("binno", 1000), **settings)
+    inputs, plan = prepare(np.ones((100, 80)), 30, Request(method="binno"))
     assert len(schedule(inputs, plan, range(2, 31), 10).batch) <= 7
     monkeypatch.setenv("BINNO_MEMORY_LIMIT_GB", "0.004")
     plan = plan._replace(options=Options("binno", 1))

@@ -1,1 +1,1 @@
-"""What `codes.Coder` works on, and how one is made to agree with a fit."""
+"""Codes of new rows for a fixed Y."""

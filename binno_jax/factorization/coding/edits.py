@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from binno_jax.factorization.codes import Coder, Prior
+from binno_jax.factorization.coding.coder import CodePrior, Coder
 
 _SAME = 0.95  # the cosine from which a component is still the fitted one, and keeps its prior
 
@@ -38,7 +38,7 @@ def following(coder: Coder, y: np.ndarray) -> tuple[Coder, np.ndarray]:
         energy = (np.diag(prior.covariance) + prior.centre**2) @ old_norms**2 + y.shape[1]
         covariance = np.diag(energy / np.where(new_norms > 0, new_norms, 1) ** 2)
         covariance[np.ix_(kept, kept)] = prior.covariance[np.ix_(sources, sources)]
-        centre, doubt = carried(prior.centre, 0.0), carried(prior.doubt, 0.0)
-        prior = Prior(centre, covariance, doubt, carried(prior.bars, -np.inf))
+        centre, uncertainty = carried(prior.centre, 0.0), carried(prior.uncertainty, 0.0)
+        prior = CodePrior(centre, covariance, uncertainty, carried(prior.cutoffs, -np.inf))
     ridge = carried(coder.ridge, 0.0)
     return coder._replace(y=y / factors[:, None], ridge=ridge, prior=prior), factors

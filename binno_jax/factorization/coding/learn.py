@@ -3,12 +3,12 @@
 import numpy as np
 
 from binno_jax._core.types import MatrixLike
-from binno_jax.factorization.codes import Coder, Prior, diagonals, pulls
+from binno_jax.factorization.coding.coder import CodePrior, Coder, diagonals, pulls
 from binno_jax.factorization.coding.rows import Columns, Complete, Normal, column_counts
 from binno_jax.factorization.fit import Fit
 
 _SAMPLED_ROWS, _SAMPLED_NUMBERS = 4000, 1 << 22  # enough to place a quantile to within 1%
-_SPREAD_ROUNDS, _BAR_ROUNDS = 8, 4
+_SPREAD_ROUNDS, _CUTOFF_ROUNDS = 8, 4
 _NORMAL_OVER_MEDIAN = 1.4826  # a normal's standard deviation over its median absolute value
 
 
@@ -38,8 +38,8 @@ def _gap(scores: np.ndarray, share: float) -> tuple[float, float]:
     return float(ordered[count]), float(ordered[count + 1])
 
 
-def _bar(scores: np.ndarray, share: float) -> float:
-    """The odds against a nonzero, or the nearest bar that has that share of the scores below it."""
+def _cutoff(scores: np.ndarray, share: float) -> float:
+    """The odds against a nonzero, or the nearest cutoff with that share of scores below."""
     below, above = _gap(scores, share)
     if below == -np.inf:
         return below
@@ -117,7 +117,7 @@ def _mean_square_miss(fit: Fit, rows: MatrixLike, gains: np.ndarray, counts: np.
 
 def _prior(
     x: np.ndarray, codes: np.ndarray, gram: np.ndarray, slopes: np.ndarray, shares: np.ndarray
-) -> Prior:
+) -> CodePrior:
     """The mean and covariance of the rows of x, and whatever further ridge its slopes show."""
     centre, squares, used = x.mean(0), np.mean(x**2, axis=0), np.mean(x != 0, axis=0)
     spread = (x - centre).T @ (x - centre) / len(x) + np.diag(1e-9 * squares + (used == 0))
@@ -131,8 +131,8 @@ def _prior(
     covariance = covariance / widening
     excess = np.sum((slopes - (codes - centre) @ np.linalg.inv(covariance)) * codes, axis=0)
     size = shares @ codes**2
-    doubt = np.maximum(excess, 0) / np.where(size > 0, size, np.inf)
-    return Prior(centre, covariance, doubt, np.full(len(centre), -np.inf))
+    uncertainty = np.maximum(excess, 0) / np.where(size > 0, size, np.inf)
+    return CodePrior(centre, covariance, uncertainty, np.full(len(centre), -np.inf))
 
 
 def _scores(coder: Coder, normal: Normal, codes: np.ndarray) -> np.ndarray:
@@ -144,7 +144,7 @@ def _scores(coder: Coder, normal: Normal, codes: np.ndarray) -> np.ndarray:
 
 
 def _with_zeros(coder: Coder, rows: MatrixLike, codes: np.ndarray, zeros: np.ndarray) -> Coder:
-    """The coder with bars that leave each component that share of zeros in these rows."""
+    """The coder with cutoffs that leave each component that share of zeros in these rows."""
     prior = coder.prior
     assert prior is not None
     if not zeros.any():
@@ -152,26 +152,26 @@ def _with_zeros(coder: Coder, rows: MatrixLike, codes: np.ndarray, zeros: np.nda
     parts = [coder.regularised(block) for block in coder.blocks(rows)]
     gram = np.concatenate([np.broadcast_to(g, (len(t), *g.shape[1:])) for g, t in parts])
     normal = gram, np.concatenate([target for _, target in parts])
-    for _ in range(_BAR_ROUNDS):
-        bars = np.array(list(map(_bar, _scores(coder, normal, codes).T, zeros)))
-        coder = coder._replace(prior=prior._replace(bars=bars))
+    for _ in range(_CUTOFF_ROUNDS):
+        cutoffs = np.array(list(map(_cutoff, _scores(coder, normal, codes).T, zeros)))
+        coder = coder._replace(prior=prior._replace(cutoffs=cutoffs))
         codes = coder.select(*normal)
     return coder
 
 
 def within(coder: Coder, rows: MatrixLike, limit: int, rank: int) -> Coder:
-    """The coder with its bars raised until the first `rank` codes have at most `limit` nonzeros."""
+    """The coder with cutoffs that leave the first `rank` codes at most `limit` nonzeros."""
     while coder.prior is not None:
         margins = []
-        bars = np.maximum(coder.prior.bars[:rank], 0)
+        cutoffs = np.maximum(coder.prior.cutoffs[:rank], 0)
         for normal in map(coder.regularised, coder.blocks(rows)):
             codes = coder.select(*normal)
-            above = _scores(coder, normal, codes)[:, :rank] - bars
+            above = _scores(coder, normal, codes)[:, :rank] - cutoffs
             margins.append(above[codes[:, :rank] != 0])
         ordered = np.sort(np.concatenate(margins))
         if len(ordered) <= limit:
             break
-        raised = (bars + max(ordered[-limit - 1], 0)) * 1.001 + 1e-3
-        bars = np.concatenate([raised, coder.prior.bars[rank:]])
-        coder = coder._replace(prior=coder.prior._replace(bars=bars))
+        raised = (cutoffs + max(ordered[-limit - 1], 0)) * 1.001 + 1e-3
+        cutoffs = np.concatenate([raised, coder.prior.cutoffs[rank:]])
+        coder = coder._replace(prior=coder.prior._replace(cutoffs=cutoffs))
     return coder

@@ -1,1 +1,0 @@
-"""The default method, a file for each stage; `run` puts them in order."""

@@ -1,0 +1,1 @@
+"""What every stage uses: penalties, coordinate descent, random starts, results."""

@@ -1,0 +1,1 @@
+"""The options of a fit, checked once; its working units; padding."""

@@ -1,0 +1,129 @@
+"""Checks on `factorize`'s arguments, made on the host before anything compiles."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from binno_jax._core import forks, promotion, room
+from binno_jax._core.types import MatrixLike, PyTree
+from binno_jax._core.validate import (
+    as_float,
+    check_count,
+    check_rank,
+    is_traced,
+)
+from binno_jax.couplings.factors import FactorCoupling, coupling_for
+from binno_jax.factorization.models import SLRF, formulate
+from binno_jax.factorization.request.options import Request, algorithm_of
+from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.matrices.base import Data
+from binno_jax.matrices.convert import as_data
+from binno_jax.solvers.driver import Options
+from binno_jax.solvers.methods import check_state, checked
+from binno_jax.solvers.result import State
+
+
+@promotion.standard
+def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Plan]:
+    """A request, checked and split into traced and static."""
+    forks.refuse_if_forked()
+    loop = Options(*(getattr(request, name) for name in Options._fields))
+    options = checked(loop, request.tol)
+    request.check()
+    form = formulate(SLRF() if request.model is None else request.model, bool(request.nonnegative))
+    limits = _as_limits(request.nonzeros) if request.nonzeros and request.limits_nonzeros else None
+    data = as_data(matrix, request.mask, request.absent, dense=request.loss == "huber")
+    switches = bool(request.certify), request.center, bool(request.scale)
+    plan = Plan(check_rank(rank, data.shape), options, request.algorithm, *switches)
+    coupling = coupling_for(data, request.loss == "huber", request.huber_delta)
+    room.require_room(
+        sum(memory_estimate(coupling, plan)),
+        f"rank {plan.rank} of a {data.shape[0]}×{data.shape[1]} matrix",
+    )
+    numbers = form, request.tol, request.slack, request.huber_delta
+    form, tol, slack, delta = _as_scalars(numbers, data.dtype)
+    inputs = Inputs(
+        coupling.with_threshold(delta),
+        form,
+        as_key(0 if request.key is None else request.key),
+        tol,
+        slack,
+        None if request.init is None else _as_start(request.init, data, plan.rank),
+        None if request.state is None else _as_state(request.state, data, plan),
+        limits,
+    )
+    return inputs, plan
+
+
+def _as_state(state: State, data: Data, plan: Plan) -> State:
+    check_state(state, plan.options.method, tuple((plan.rank, n) for n in data.stored_shape))
+    if state.memory and algorithm_of(state) != plan.algorithm:
+        raise ValueError(
+            f"state was left by a fit with another model or loss: a {algorithm_of(state)} one, "
+            f"not a {plan.algorithm} one. Give the same weights, slack, loss and nonnegative"
+        )
+    return state
+
+
+def _as_limits(nonzeros: tuple[int | None, int | None]) -> tuple[Any, Any]:
+    """The limits as traced integers, so that changing one compiles nothing."""
+
+    def checked_limit(limit: Any) -> Any:
+        if is_traced(limit) and jnp.issubdtype(limit.dtype, jnp.integer) and limit.ndim == 0:
+            return limit.astype(jnp.int32)
+        return None if limit is None else np.int32(min(check_count("nonzeros", limit), 2**31 - 1))
+
+    return checked_limit(nonzeros[0]), checked_limit(nonzeros[1])
+
+
+def _as_scalars(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """One type for every way of writing a number, so that none of them compiles again."""
+    return jax.tree.map(lambda v: v if is_traced(v) else np.asarray(v, dtype), tree)
+
+
+def memory_estimate(coupling: FactorCoupling, plan: Plan) -> tuple[float, float]:
+    """Peak bytes on a device: for the data, and for each fit that runs on it at once."""
+    data, rank = coupling.data, plan.rank
+    sides = data.stored_shape[0] // max(data.padding.devices, 1) + data.stored_shape[1]
+    stored, cells = data.footprint()
+    work = 2 * cells + 30 * (rank + 5) * sides + 20 * rank**2
+    if coupling.by_cell:
+        work += 3 * cells + 5 * (rank + 2) ** 2 * sides
+    elif plan.scale:
+        work += 5 * (rank + 2) ** 2 * data.stored_shape[1]
+    history = room.history_bytes(plan.options.max_iter * plan.options.history)
+    return stored * data.dtype.itemsize, work * data.dtype.itemsize + history
+
+
+def _as_start(init: tuple[ArrayLike, ArrayLike], data: Data, rank: int) -> tuple[Array, Array]:
+    """A user's (X, Y), checked, in the data's type."""
+    if not isinstance(init, (tuple, list)) or len(init) != 2:
+        raise TypeError("init must be a pair (x0, y0); to continue a run, pass state=fit.state")
+    (m, n), factors = data.shape, []
+    for name, factor, shape in zip(("x0", "y0"), init, ((m, rank), (rank, n)), strict=True):
+        factors.append(as_float(factor, f"init's {name}", data.dtype))
+        if factors[-1].shape != shape:
+            raise ValueError(
+                f"init's {name} must have shape {shape} for a {m}×{n} matrix at rank {rank}, "
+                f"got {factors[-1].shape}"
+            )
+    return factors[0], factors[1]
+
+
+def as_key(key: Any) -> Any:
+    """A seed or a JAX key of either style, in a form that `jit` takes."""
+    if isinstance(key, (int, np.integer)) and not isinstance(key, bool):
+        if not 0 <= key < 2**32:
+            raise ValueError(f"key must be a seed from 0 to 2**32 - 1, got {key}")
+        return np.uint32(key)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and shape == (2,) and dtype == np.uint32:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    kinds = jax.dtypes.prng_key, jnp.integer
+    if dtype is not None and shape == () and any(jnp.issubdtype(dtype, kind) for kind in kinds):
+        return key
+    raise TypeError(f"key must be an integer seed or one jax.random key, got {key!r}")

@@ -1,0 +1,81 @@
+"""A checked request, split into what is traced and what shapes the compiled program."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from binno_jax._core.types import Factors
+from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.factorization.common.formulations import Formulation
+from binno_jax.factorization.common.starts import Rank
+from binno_jax.factorization.spectrum.survey import Survey
+from binno_jax.solvers.driver import Options
+from binno_jax.solvers.result import Result, State
+
+
+class Plan(NamedTuple):
+    """What shapes the compiled program."""
+
+    rank: int  # stored; `coupling.rank` may say that fewer components are real
+    options: Options
+    algorithm: str  # a key of `pipeline.ALGORITHMS`
+    certify: bool = True
+    center: str | None = None
+    scale: bool = False
+
+    @property
+    def is_auto(self) -> bool:
+        return self.options.method == "auto"
+
+    @property
+    def learns(self) -> bool:
+        """Whether shrinkage and sparsity are left to the data."""
+        return self.algorithm not in ("weighted", "first-order")
+
+    @property
+    def centres_rows(self) -> bool:
+        return self.center in ("rows", "both")
+
+    @property
+    def centres_columns(self) -> bool:
+        return self.center in ("columns", "both")
+
+
+class Inputs(NamedTuple):
+    """What is traced."""
+
+    coupling: FactorCoupling
+    form: Formulation
+    key: Array
+    tol: Array
+    slack: Array | None = None
+    init: tuple[Array, Array] | None = None  # X and Y, as users hold them
+    state: State | None = None
+    nonzeros: tuple[Array | None, Array | None] | None = None
+
+    def has_certificate(self, plan: Plan) -> bool:
+        """Whether the lower level's global optimum is known, and was asked for."""
+        return plan.certify and self.form.rotates and not self.coupling.by_cell
+
+    def rank(self, plan: Plan) -> Rank:
+        """The stored and the real rank."""
+        return Rank(plan.rank, plan.rank if self.coupling.rank is None else self.coupling.rank)
+
+    def start(self) -> Factors | None:
+        """`init` in the layout of this package."""
+        if self.init is None:
+            return None
+        return self.coupling.data.padding.store_rows(self.init[0].T), self.init[1]
+
+
+#: Those of the rows, and those of the columns.
+Offsets = tuple[Array | None, Array | None]
+
+
+class Outcome(NamedTuple):
+    """What a method hands back."""
+
+    inputs: Inputs  # with every weight set, and with `offsets` taken off the data
+    found: Survey | None
+    result: Result
+    offsets: Offsets = (None, None)

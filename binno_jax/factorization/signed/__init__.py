@@ -1,0 +1,1 @@
+"""The default lower level for factors of either sign: variational Bayes, then zeros."""

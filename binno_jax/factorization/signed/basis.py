@@ -1,0 +1,84 @@
+"""Changes of basis, which keep the fitted product and carry the posteriors along."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core.linalg import diagonal, eigh, inner, mm, row_norms, svd
+from binno_jax._core.types import Factors
+from binno_jax.factorization.common.coordinate import equalising
+from binno_jax.factorization.signed.gaussians import Posterior, Side
+from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.signed.variational import Estimate
+from binno_jax.factorization.upper.sparsest import least_l1
+
+
+def components(estimate: Estimate, seen: Observations) -> Factors:
+    """The factors, without the offsets."""
+    return estimate.x.mean[seen.rows.first :], estimate.y.mean[seen.columns.first :]
+
+
+def turned(estimate: Estimate, seen: Observations, a: Array, b: Array) -> Estimate:
+    """The the posteriors of Ax and By."""
+
+    def turn(posterior: Posterior, side: Side, matrix: Array) -> Posterior:
+        if side.first:
+            matrix = jnp.pad(matrix, ((1, 0), (1, 0))).at[0, 0].set(1)
+        covariance = jnp.einsum(
+            "ik,jl,kln->ijn", matrix, matrix, posterior.covariance, precision="highest"
+        )
+        return Posterior(mm(matrix, posterior.mean), covariance)
+
+    x, y = turn(estimate.x, seen.rows, a), turn(estimate.y, seen.columns, b)
+    return estimate._replace(x=x, y=y)
+
+
+def shifted(estimate: Estimate, seen: Observations, for_x: Array, for_y: Array) -> Estimate:
+    """Each component less a constant, wherever the other side's offsets can make up for it."""
+    x, y, rows, columns = estimate.x.mean, estimate.y.mean, seen.rows, seen.columns
+    if columns.first:
+        x = x.at[rows.first :].add(-for_x[:, None] * rows.live[None])
+        y = y.at[0].add(mm(for_x, y[1:]))
+    if rows.first:
+        y = y.at[columns.first :].add(-for_y[:, None] * columns.live[None])
+        x = x.at[0].add(mm(for_y, x[1:]))
+    return estimate._replace(x=estimate.x._replace(mean=x), y=estimate.y._replace(mean=y))
+
+
+def centred(estimate: Estimate, seen: Observations, only_dense: bool = False) -> Estimate:
+    """The components' means moved into the offsets; if `only_dense`, where that loses no zero."""
+    means = []
+    for factor, side in zip(components(estimate, seen), seen[2:], strict=True):
+        has_zeros = jnp.any((factor == 0) & (side.used[None] > 0), axis=1)
+        means.append(jnp.where(only_dense & has_zeros, 0, side.average(factor)))
+    return shifted(estimate, seen, *means)
+
+
+def principal(estimate: Estimate, seen: Observations, least: Array) -> Estimate:
+    """Orthogonal, balanced components, less those whose singular value is below `least`."""
+    estimate = centred(estimate, seen)
+    x, y = components(estimate, seen)
+
+    def root(factor: Array, posterior: Posterior, side: Side) -> tuple[Array, Array]:
+        # With the uncertainty included, directions that have shrunk away stay invertible.
+        uncertainty = side.average(posterior.covariance)[side.first :, side.first :]
+        moments = inner(factor, factor) + uncertainty * side.total
+        scale = jnp.sqrt(diagonal(moments))
+        scale = jnp.where(scale > 0, scale, jnp.finfo(scale.dtype).eps ** 2)
+        squares, vectors = eigh(moments / scale[:, None] / scale[None])
+        roots = jnp.sqrt(jnp.maximum(squares, jnp.finfo(scale.dtype).eps))[None]
+        return scale[:, None] * vectors * roots, vectors / roots / scale[:, None]
+
+    of_x, whitening = root(x, estimate.x, seen.rows)
+    turn = svd(mm(of_x.T, root(y, estimate.y, seen.columns)[0]))[0].T
+    a, b = inner(turn, whitening), inner(turn, of_x)
+    norms = row_norms(mm(a, x)), row_norms(mm(b, y))
+    strengths, scale = norms[0] * norms[1], equalising(*norms)
+    kept = (strengths > jnp.maximum(least, 4 * jnp.finfo(x.dtype).eps * strengths.max()))[:, None]
+    return turned(estimate, seen, jnp.where(kept, a * scale, 0), jnp.where(kept, b / scale, 0))
+
+
+def sparsest(estimate: Estimate, seen: Observations, edge: Array, init: Factors | None) -> Estimate:
+    """The estimate in the basis that `upper.sparsest` chooses."""
+    used, movable = (seen.rows.used, seen.columns.used), (seen.columns.first, seen.rows.first)
+    a, b, shifts = least_l1(components(estimate, seen), used, movable, edge, init)
+    return turned(shifted(estimate, seen, *shifts), seen, a, b)

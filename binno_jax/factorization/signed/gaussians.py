@@ -1,0 +1,142 @@
+"""A factor's Gaussian posterior, and the prior that empirical Bayes learns from it.
+
+Each row of M, and each column, has a latent vector: its offset, if that side has offsets, and then
+its r entries of the factor. Vectors lie along the last axis; where they all share one covariance,
+that axis has length 1.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from binno_jax._core import batching
+from binno_jax._core.linalg import inner, mm
+
+_GUARD = 256  # in units of rounding, which a long sum exceeds many times
+
+
+class Posterior(NamedTuple):
+    """A posterior for each vector. A shared covariance is the average over the vectors."""
+
+    mean: Array
+    covariance: Array
+
+
+class Likelihood(NamedTuple):
+    """A vector's log-likelihood is targetᵀf − ½fᵀ·gram·f."""
+
+    gram: Array
+    target: Array
+
+
+class Side(NamedTuple):
+    """The rows or the columns."""
+
+    live: Array  # 1 for a vector whose coordinates may be nonzero
+    used: Array  # 1 for a vector that has data
+    anchor: Array | None  # the part of each offset that is already off the data
+    total: Array  # how many have data; at least 1
+    weights: Array  # `used` over `total`
+
+    @classmethod
+    def of(cls, live: Array, used: Array, anchor: Array | None) -> "Side":
+        total = jnp.maximum(used.sum(), 1)
+        return cls(live, used, anchor, total, used / total)
+
+    @property
+    def first(self) -> int:
+        """Where the components begin among a vector's coordinates."""
+        return int(self.anchor is not None)
+
+    def average(self, values: Array) -> Array:
+        """The mean of the last axis over the vectors that have data."""
+        if values.shape[-1] == 1:
+            return values[..., 0]
+        return mm(values, self.weights)
+
+    def with_offset(self, offset: Array, components: Array) -> Array:
+        """`components`, after `offset` if this side has one."""
+        return jnp.concatenate([offset[None], components]) if self.first else components
+
+    def free(self, alive: Array) -> Array:
+        """1 for each coordinate that is fitted, given which components are."""
+        return self.with_offset(jnp.ones((), alive.dtype), alive)
+
+
+class NormalPrior(NamedTuple):
+    """A normal distribution that the vectors of a side are drawn from."""
+
+    centre: Array  # a column; or one for each vector, where anchors shift it
+    variances: Array
+    precision: Array
+    free: Array
+
+
+def diagonals(matrices: Array) -> Array:
+    """The diagonal of each matrix of a stack."""
+    eye = jnp.eye(len(matrices), dtype=bool)[:, :, None]
+    return jnp.sum(jnp.where(eye, matrices, 0), axis=1)
+
+
+def on_diagonals(values: Array) -> Array:
+    """The stack of diagonal matrices with these diagonals."""
+    return jnp.where(jnp.eye(len(values), dtype=bool)[:, :, None], values[:, None], 0)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each vector's matrix times its vector."""
+    if matrices.shape[2] == 1:
+        return mm(matrices[:, :, 0], vectors)
+    return jnp.sum(matrices * vectors[None], axis=1)
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverses of a stack of positive definite matrices, by Gauss–Jordan sweeps.
+
+    LAPACK would take them one at a time. With a unit diagonal, a sweep is one rank-one update.
+    The diagonal gains a little, so that a matrix singular to rounding has a positive inverse too.
+    """
+    size, eps = len(matrices), jnp.finfo(matrices.dtype).eps
+    scale = lax.rsqrt(diagonals(matrices))
+    outer = scale[:, None] * scale[None]
+
+    def pivot(k: Array, a: Array) -> Array:
+        column = lax.dynamic_index_in_dim(a, k, 0, False)
+        own = jnp.maximum(lax.dynamic_index_in_dim(column, k), eps)
+        u = jnp.where(jnp.arange(size)[:, None] == k, own - 1, column)
+        return a - u[:, None] * (u / own)[None]
+
+    eye = jnp.eye(size, dtype=matrices.dtype)[:, :, None]
+    swept = batching.fori_loop(0, size, pivot, matrices * outer + _GUARD * eps * eye)
+    return (2 * eye - swept) * outer
+
+
+def learn_prior(posterior: Posterior, side: Side, alive: Array) -> NormalPrior:
+    """The mean and covariance of the vectors, uncertainty included.
+
+    With the covariance in full, no basis of the components is preferred, and a direction that the
+    data does not support shrinks away whichever components it is spread over.
+    """
+    free, dtype = side.free(alive), posterior.mean.dtype
+    whole = posterior.mean if side.anchor is None else posterior.mean.at[0].add(side.anchor)
+    centre = side.average(whole)[:, None]
+    spread = inner((whole - centre) * side.weights[None], whole - centre)
+    spread = (spread + side.average(posterior.covariance))[:, :, None]
+    least = jnp.full_like(centre, jnp.finfo(dtype).eps ** 4)  # a single vector has no spread
+    variances, ridge = diagonals(spread), jnp.where(free[:, None] > 0, least, 1)
+    precision = inverse(spread + on_diagonals(ridge))
+    centre = centre if side.anchor is None else centre + (posterior.mean - whole)
+    return NormalPrior(centre, variances + ridge, precision, free[:, None])
+
+
+def updated(normal: Likelihood, prior: NormalPrior, near: Array, side: Side) -> Posterior:
+    """Each vector's posterior. Solving for the step from `near` keeps float32 accurate."""
+    covariance = inverse(normal.gram + prior.precision) * prior.free[:, None] * prior.free[None]
+    pull = normal.target - times(normal.gram, near) - times(prior.precision, near - prior.centre)
+    return Posterior((near + times(covariance, pull)) * prior.free * side.live[None], covariance)
+
+
+def movement(normal: Likelihood, step: Array) -> Array:
+    """The sum of squares by which a step changes the fitted cells, in units of their noise."""
+    return jnp.sum(step * times(normal.gram, step))

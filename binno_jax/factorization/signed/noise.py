@@ -1,0 +1,88 @@
+"""The variance of the noise: one for all cells, or one for each column."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core.linalg import divide
+from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
+from binno_jax.matrices import adjusted
+from binno_jax.matrices.base import Data
+
+# Under Huber's constant pull, a spare component gains by fitting outliers, and ruins the missing
+# cells. Where most cells are missing, a miss beyond this many thresholds pulls less and less. Where
+# few are, that begins far later, since it would also disown a factor's rare large entries.
+_GROSS = 3
+_POOLED_CELLS = 10  # keeps a component from copying one column and calling it free of noise
+
+
+class Noise(NamedTuple):
+    """How the noise is modelled."""
+
+    by_column: bool
+    robust: bool
+    delta: Array | None  # a Huber threshold that the user set
+    floor: Array  # the variance of M's own rounding
+
+    def threshold(self, variance: Array) -> Array:
+        """The Huber threshold that goes with a variance."""
+        given = None if self.delta is None else jnp.zeros_like(variance) + self.delta
+        return HUBER_EFFICIENCY * jnp.sqrt(variance) if given is None else given
+
+    def reweighted(self, seen: Observations, x: Array, y: Array, variance: Array) -> Observations:
+        """The observations with less weight on the cells that the fit misses by far, if robust."""
+        if not self.robust:
+            return seen
+        data = seen.values
+        size = jnp.abs(data.residual(*seen.factors(x, y)))
+        delta = _by_cell(seen, self.threshold(variance))
+        weights = delta / jnp.maximum(size, delta)
+        missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
+        weights /= jnp.maximum(missing**2 * size / (_GROSS * delta), 1)
+        weights = jnp.where(data.observed(), weights, 0)
+        # A small threshold changes which cells count, not how much the data knows.
+        return seen.weighted(weights * (data.cells() / weights.sum()))
+
+    def measure(
+        self, seen: Observations, x: Array, y: Array, variance: Array, spent: Array
+    ) -> tuple[Array, Array]:
+        """The new variance, and the loss H. The fit has `spent` degrees of freedom by column."""
+        misses, counts = adjusted.minus(seen.values, *seen.factors(x, y)), seen.counts()
+        squares = adjusted.column_squares(misses)
+        loss = squares.sum() / 2
+        if not self.by_column:
+            counts, spent = counts.sum()[None], spent.sum()[None]
+        # Past half the cells, dividing by what is left would be unstable. This has the same limit.
+        excess = jnp.maximum(spent - counts / 2, 0)
+        left = counts - spent + excess
+        if self.robust:
+            delta = _by_cell(seen, self.threshold(variance))
+            pull = jnp.clip(misses.values, -delta, delta)
+            loss = jnp.sum(pull * (misses.values - pull / 2))
+            cap = _by_cell(seen, ROBUST_CLIP**2 * variance * divide(left, counts))
+            squares = adjusted.column_sums(misses, jnp.minimum(misses.values**2, cap))
+            squares *= 2 / ROBUST_CLIP**2
+        squares = (squares if self.by_column else squares.sum()[None]) + excess * variance
+        if self.by_column:
+            pooled = typical(jnp.maximum(divide(squares, left), self.floor), seen)
+            squares, left = squares + _POOLED_CELLS * pooled, left + _POOLED_CELLS
+        return jnp.maximum(divide(squares, left), self.floor), loss
+
+
+def rounding(data: Data, level: Array) -> Array:
+    """The variance below which a fit of cells of this size is exact."""
+    eps = float(jnp.finfo(level.dtype).eps)
+    # Without its cells, a matrix's misses are known only from expanded squares.
+    relative = max(4 * eps, 1e-10) if data.has_cells else 2 * eps**0.5
+    return (relative * jnp.where(level > 0, level, 1)) ** 2
+
+
+def typical(variance: Array, seen: Observations) -> Array:
+    """The geometric mean of the columns' variances, which a few noisy ones do not sway."""
+    return jnp.exp(seen.columns.average(jnp.log(variance)))
+
+
+def _by_cell(seen: Observations, values: Array) -> Array:
+    return values[0] if len(values) == 1 else seen.values.by_column(values)

@@ -1,0 +1,113 @@
+"""What the data says about one factor, given the posteriors of the other."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from binno_jax._core.linalg import inner
+from binno_jax.factorization.request.plan import Offsets
+from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
+from binno_jax.matrices import adjusted
+from binno_jax.matrices.base import Data
+
+
+class Observations(NamedTuple):
+    """A matrix whose cells have weights, and whose columns have precisions."""
+
+    values: Data  # times the weights
+    weights: Data | None  # None if every cell's is 1
+    rows: Side
+    columns: Side
+
+    @classmethod
+    def of(cls, data: Data, anchors: Offsets) -> Self:
+        """Every observed cell with the same weight."""
+        if data.complete:
+            # A vector of zeros needs no model, and would pass for a vector without noise.
+            used, live = adjusted.nonempty(data), data.live()
+            rows, columns = (used[i] if anchors[1 - i] is None else live[i] for i in (0, 1))
+            sides = Side.of(rows, rows, anchors[0]), Side.of(columns, columns, anchors[1])
+            return cls(data.for_iteration(), None, *sides)
+        by_row, by_column = map(Side.of, data.live(), map(jnp.sign, adjusted.counts(data)), anchors)
+        weights = data.holding(data.observed().astype(data.dtype))
+        return cls(data.for_iteration(), weights.for_iteration(), by_row, by_column)
+
+    def weighted(self, weights: Array) -> Self:
+        """The same, unweighted until now, with these weights for its cells."""
+        data = self.values
+        return self._replace(
+            values=data.holding(data.values * weights), weights=data.holding(weights)
+        )
+
+    def counts(self) -> Array:
+        """How many cells each column contributes."""
+        if self.values.complete:
+            return self.columns.used * self.rows.total
+        return adjusted.counts(self.values)[1]
+
+    def factors(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Vectors' coordinates as two factors whose product includes the offsets."""
+        (a, x), (b, y) = jnp.split(x, [self.rows.first]), jnp.split(y, [self.columns.first])
+        ones = self.rows.live[None][: len(b)], self.columns.live[None][: len(a)]
+        return jnp.concatenate([a, ones[0], x]), jnp.concatenate([ones[1], b, y])
+
+    def about_x(self, y: Posterior, precisions: Array) -> Likelihood:
+        """The rows' likelihoods. `precisions` has a number for each column, or one for all."""
+        terms, covariance = _terms(y, self.columns, self.rows)
+        weights = (precisions * self.columns.used)[None]
+        if self.weights is None:
+            moments = _summed(terms, covariance, weights)
+        else:
+            moments = _unpacked(self.weights.towards_x(_packed(terms, covariance) * weights))
+        own = _own(len(terms), self.columns, self.rows)
+        return _normal(moments, self.values.towards_x(terms[own] * weights), own, self.rows)
+
+    def about_y(self, x: Posterior, precisions: Array) -> Likelihood:
+        """Like `about_x`, for the columns."""
+        terms, covariance = _terms(x, self.rows, self.columns)
+        if self.weights is None:
+            moments = _summed(terms, covariance, self.rows.used[None])
+        else:
+            moments = _unpacked(self.weights.towards_y(_packed(terms, covariance)))
+        own = _own(len(terms), self.rows, self.columns)
+        gram, target = _normal(moments, self.values.towards_y(terms[own]), own, self.columns)
+        return Likelihood(gram * precisions[None, None], target * precisions[None])
+
+
+def _terms(other: Posterior, its_side: Side, side: Side) -> tuple[Array, Array]:
+    """The other side's coordinates, after a row of ones if this side has offsets to fit."""
+    before = (side.first, 0)
+    terms = side.with_offset(its_side.live, other.mean)
+    return terms, jnp.pad(other.covariance, (before, before, (0, 0)))
+
+
+def _own(count: int, its_side: Side, side: Side) -> np.ndarray | slice:
+    """The terms that multiply this side's coordinates: all but the other side's offset."""
+    return np.delete(np.arange(count), side.first) if its_side.first else slice(None)
+
+
+def _normal(moments: Array, product: Array, own: np.ndarray | slice, side: Side) -> Likelihood:
+    if len(moments) == len(product):
+        return Likelihood(moments, product)
+    return Likelihood(moments[own][:, own], product - moments[side.first][own])
+
+
+def _summed(terms: Array, covariance: Array, weights: Array) -> Array:
+    shared = covariance.shape[2] == 1
+    spread = covariance * weights.sum() if shared else covariance * weights[None]
+    return inner(terms * weights, terms)[:, :, None] + spread.sum(2, keepdims=True)
+
+
+def _packed(terms: Array, covariance: Array) -> Array:
+    """Each vector's second moments; of a symmetric matrix, half is enough."""
+    i, j = np.triu_indices(len(terms))
+    return terms[i] * terms[j] + covariance[i, j]
+
+
+def _unpacked(packed: Array) -> Array:
+    size = int(np.sqrt(2 * len(packed)))
+    place = np.zeros((size, size), np.int32)
+    place[np.triu_indices(size)] = np.arange(len(packed))
+    return packed[np.maximum(place, place.T)]

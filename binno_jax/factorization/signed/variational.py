@@ -1,0 +1,227 @@
+"""The best fit that knows its own uncertainty: variational Bayes with normal priors.
+
+Lim and Teh (2007) and Ilin and Raiko (2010) give the rounds, and Nakajima et al. (2013) the
+closed form for a complete matrix.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core import batching
+from binno_jax._core.block import Block
+from binno_jax._core.linalg import divide, eigenvalues, inner, mm
+from binno_jax.couplings.base import BaseCoupling
+from binno_jax.factorization.signed import gaussians
+from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
+from binno_jax.factorization.signed.noise import Noise
+from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.spectrum.svd import Spectrum
+from binno_jax.problem import Problem
+from binno_jax.prox import Zero
+from binno_jax.solvers import driver
+from binno_jax.solvers.base import Memory, Point, Solver, Step
+from binno_jax.solvers.driver import Options
+from binno_jax.solvers.result import Result, State
+
+MEMORY_AXES = {
+    "x_covariance": "rr_",
+    "y_covariance": "rrn",
+    "x_offsets": "m",
+    "y_offsets": "n",
+    "y_offset_variance": "n",
+    "x_offset_covariance": "r_",
+    "y_offset_covariance": "rn",
+    "variances": "n",
+}
+_RECOUNTS = 8
+_UNCONVERGED = 0.95  # on a sparse matrix's flat spectrum, the rough SVD's values can be this low
+_JITTER = 1024  # rounding alone moves a fit by up to this many times the variance of M's rounding
+
+
+class Estimate(NamedTuple):
+    """The posteriors of both factors, and the noise's variance: one number, or one a column."""
+
+    x: Posterior
+    y: Posterior
+    variance: Array
+
+
+def from_spectrum(
+    spectrum: Spectrum, values: Array, uncertainties: Array, variance: Array, seen: Observations
+) -> Estimate:
+    """Balanced factors with these singular values; `uncertainties` are their variances."""
+
+    def posterior(factor: Array, side: Side) -> Posterior:
+        unsure = side.with_offset(jnp.zeros((), uncertainties.dtype), uncertainties)[:, None]
+        mean = side.with_offset(0 * side.live, factor * side.live[None])
+        return Posterior(mean, gaussians.on_diagonals(unsure))
+
+    x, y = spectrum.factors(values)
+    return Estimate(posterior(x, seen.rows), posterior(y, seen.columns), variance)
+
+
+def closed_form(spectrum: Spectrum, tail: Array, seen: Observations, floor: Array) -> Estimate:
+    """For a complete matrix and one noise level. `tail` is the energy beyond the spectrum."""
+    values, rows, columns = spectrum.values, seen.rows, seen.columns
+    m, n = rows.total - columns.first, columns.total - rows.first
+    before = jnp.arange(len(values), dtype=values.dtype)
+    roots = jnp.sqrt(jnp.maximum(m - before, 1)), jnp.sqrt(jnp.maximum(n - before, 1))
+    # Noise of unit variance passes this once in a hundred times (Tracy and Widom's law).
+    edges = roots[0] + roots[1] + jnp.cbrt(1 / roots[0] + 1 / roots[1])
+    edges *= 1 if seen.values.has_cells else _UNCONVERGED
+
+    def recount(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # What noise alone would reach is noise, and tells how much of that there is.
+        kept, count = carry[0], carry[0].sum(dtype=values.dtype)
+        rest = tail + jnp.sum(jnp.where(kept, 0, values**2))
+        variance = jnp.maximum(divide(rest, (m - count) * (n - count)), floor)
+        return values > edges * jnp.sqrt(variance), variance
+
+    kept, variance = batching.fori_loop(0, _RECOUNTS, recount, (values > 0, floor))
+    share = divide(variance, values**2)
+    half = (1 - (m + n - 2 * before) * share) / 2
+    root = jnp.sqrt(jnp.maximum(half**2 - (m - before) * (n - before) * share**2, 0))
+    shrunk = jnp.where(kept, values * jnp.maximum(half + root, 0), 0)
+    uncertainties = jnp.where(kept, share * values, 0)
+    return from_spectrum(spectrum, shrunk, uncertainties, variance[None], seen)
+
+
+class _Unvalued(BaseCoupling):
+    """The driver's problem, since the rounds work out their own values."""
+
+    def value(self, x: Array, y: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+
+class _Rounds(Solver):
+    """Update x, then y, then the noise."""
+
+    seen: Observations
+    noise: Noise
+    alive: Array
+
+    def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
+        rows, columns, noise = self.seen.rows, self.seen.columns, self.noise
+        old = _recalled(point.x.value, point.y.value, memory, self.seen)
+        seen = noise.reweighted(self.seen, old.x.mean, old.y.mean, old.variance)
+        precisions = 1 / old.variance
+
+        def update(normal: Likelihood, posterior: Posterior, side: Side) -> Posterior:
+            prior = gaussians.learn_prior(posterior, side, self.alive)
+            return gaussians.updated(normal, prior, posterior.mean, side)
+
+        about_x = seen.about_x(old.y, precisions)
+        x = update(about_x, old.x, rows)
+        about_y = seen.about_y(x, precisions)
+        y = update(about_y, old.y, columns)
+        spent = _spent(Estimate(x, y, old.variance), about_x, about_y, seen)
+        variance, loss = noise.measure(self.seen, x.mean, y.mean, old.variance, spent)
+
+        moved = gaussians.movement(about_x, x.mean - old.x.mean)
+        moved += gaussians.movement(about_y, y.mean - old.y.mean)
+        counts = seen.counts()
+        moved = divide(moved - _JITTER * noise.floor * jnp.sum(counts * precisions), counts.sum())
+        # While the noise still falls, a fit that stands still has not arrived.
+        fall = jnp.max(jnp.log(old.variance / variance)) / 4
+        change = jnp.maximum(jnp.maximum(moved, fall**2 * jnp.sign(fall)), 0)
+        new_x, new_y, memory = _stored(Estimate(x, y, variance), self.seen)
+        point = Point(Block(new_x), Block(new_y), loss, point.penalties)
+        return Step(point, change[None], (0.0, 0.0, jnp.nan, jnp.nan), memory)
+
+    def progress(self, before: Point, step: Step, memory: Memory) -> Array:
+        # The cube of the move in standard deviations: the default tolerance stops at a hundredth.
+        return step.change[0] ** 1.5
+
+
+def _spent(
+    estimate: Estimate, about_x: Likelihood, about_y: Likelihood, seen: Observations
+) -> Array:
+    """The degrees of freedom that the fit takes from each column."""
+    (x, y, variance), rows, columns = estimate, seen.rows, seen.columns
+
+    def by_vector(normal: Likelihood, posterior: Posterior, side: Side) -> Array:
+        trace = jnp.sum(normal.gram * posterior.covariance, axis=(0, 1))
+        return jnp.clip(trace, 0, len(posterior.mean)) * side.used
+
+    by_x, by_y = by_vector(about_x, x, rows).sum(), by_vector(about_y, y, columns)
+    # The rows' share falls on each column as far as that column sways their coordinates.
+    covariance_of_x, weights = rows.average(x.covariance), seen.counts() / variance
+    terms = rows.with_offset(columns.live, y.mean[columns.first :])
+    sway = weights * jnp.abs(jnp.sum(terms * mm(covariance_of_x, terms), axis=0))
+    covariance_of_x = covariance_of_x[rows.first :, rows.first :, None]
+    twice = weights * jnp.sum(
+        covariance_of_x * y.covariance[columns.first :, columns.first :], axis=(0, 1)
+    )
+    return by_y + sway * divide(by_x, jnp.sum(sway + jnp.abs(twice)))
+
+
+def _norms(problem: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+    """The L1 and the nuclear norms, for `priced`."""
+    squares = jnp.concatenate([eigenvalues(inner(f, f)) for f in (x, y)])
+    return jnp.abs(x).sum() + jnp.abs(y).sum(), jnp.sqrt(jnp.maximum(squares, 0)).sum()
+
+
+def _stored(estimate: Estimate, seen: Observations) -> tuple[Array, Array, Memory]:
+    """The factors and the rest, in parts whose axes are the rank, the rows or the columns."""
+    x = estimate.x._replace(covariance=seen.rows.average(estimate.x.covariance)[:, :, None])
+    y = estimate.y
+    shape = *y.covariance.shape[:2], y.mean.shape[1]
+    y = y._replace(covariance=jnp.broadcast_to(y.covariance, shape))
+    name = "variance" if len(estimate.variance) == 1 else "variances"
+    memory, factors = {name: estimate.variance}, []
+    for name, (mean, covariance), side in (("x", x, seen.rows), ("y", y, seen.columns)):
+        factors.append(mean[side.first :])
+        memory[f"{name}_covariance"] = covariance[side.first :, side.first :]
+        if side.first:
+            memory[f"{name}_offsets"], memory[f"{name}_offset_variance"] = mean[0], covariance[0, 0]
+            memory[f"{name}_offset_covariance"] = covariance[0, 1:]
+    return factors[0], factors[1], memory
+
+
+def _recalled(x: Array, y: Array, memory: Memory, seen: Observations) -> Estimate:
+    def posterior(name: str, factor: Array, side: Side) -> Posterior:
+        covariance = memory[f"{name}_covariance"]
+        if not side.first:
+            return Posterior(factor, covariance)
+        cross = memory[f"{name}_offset_covariance"]
+        top = side.with_offset(memory[f"{name}_offset_variance"], cross)
+        covariance = side.with_offset(top, jnp.concatenate([cross[:, None], covariance], axis=1))
+        return Posterior(side.with_offset(memory[f"{name}_offsets"], factor), covariance)
+
+    variance = memory["variance" if "variance" in memory else "variances"]
+    variance = jnp.where(variance > 0, variance, 1)  # padding comes back as zeros
+    return Estimate(posterior("x", x, seen.rows), posterior("y", y, seen.columns), variance)
+
+
+def iterate(
+    start: Estimate,
+    state: State | None,
+    seen: Observations,
+    noise: Noise,
+    alive: Array,
+    tol: Array,
+    options: Options,
+) -> tuple[Estimate, Result]:
+    """Rounds from `start`, or from where an earlier run stopped."""
+    x, y, memory = _stored(start, seen)
+    if state is None:
+        state = State(x, y, jnp.int32(0), jnp.full_like(tol, jnp.inf), memory, options.method)
+    elif set(state.memory) != set(memory):
+        raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
+    problem = Problem(_Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
+    options = options._replace(record=_norms if options.history else None)
+    result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options)
+    assert result.state is not None
+    return _recalled(result.x, result.y, result.state.memory, seen), result
+
+
+def priced(result: Result, upper: Array, lower: Array) -> Result:
+    """The history as ψ1 and ψ2 under these weights, which were not known during the rounds."""
+    history = result.history
+    if history is None or history.records is None:
+        return result
+    l1, nuclear = history.records
+    psi1, psi2 = history.psi1 + upper * l1, history.psi2 + lower * nuclear
+    return result.replace(history=history.replace(psi1=psi1, psi2=psi2, records=None))

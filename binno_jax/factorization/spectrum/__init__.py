@@ -1,0 +1,1 @@
+"""The truncated SVD, the first look at the data, and the certificate."""

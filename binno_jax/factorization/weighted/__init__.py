@@ -1,0 +1,1 @@
+"""The paper's problem, with given weights or `slack`."""

@@ -1,0 +1,42 @@
+"""The paper's iteration and its rivals, on a factorization."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core.types import PyTree
+from binno_jax.factorization.common.starts import random_start
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
+from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.weighted.defaults import surveyed
+from binno_jax.problem import Problem
+from binno_jax.solvers import driver
+from binno_jax.solvers.driver import Options
+from binno_jax.solvers.methods import SOLVERS
+
+
+def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+    """From `init`, a state, or else a random start."""
+    inputs, found = surveyed(inputs, plan)
+    coupling, start = inputs.coupling.for_iteration(), inputs.state or inputs.start()
+    if start is None:
+        start = random_start(coupling.data, inputs.rank(plan), inputs.key)
+        start = jax.tree.map(jnp.abs, start) if inputs.form.nonnegative else start
+    solver, options = SOLVERS[plan.options.method], _in_users_layout(plan.options)
+    result = driver.run(solver, inputs.form.problem(coupling), start, inputs.tol, options)
+    return Outcome(inputs, found, result)
+
+
+def _in_users_layout(options: Options) -> Options:
+    if options.record is None:
+        return options
+    return options._replace(record=functools.partial(_record_transposed, options.record))
+
+
+def _record_transposed(
+    record: Callable[..., PyTree], problem: Problem, x: Array, y: Array
+) -> PyTree:
+    return record(problem.replace(coupling=problem.coupling.replace(as_rows=False)), x.T, y)
