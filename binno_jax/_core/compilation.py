@@ -1,5 +1,7 @@
 """`jax.jit` with a shorter wait for the first call."""
 
+import gc
+from collections import OrderedDict
 import contextlib
 import functools
 import inspect
@@ -34,7 +36,10 @@ _FOR_BRIEF_RUNS: dict[str, bool | int | str] = _FOR_SMALL_ARRAYS | {
 }
 # Only `jax.jit` itself honours these.
 _SPECIAL_MODES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
-_HELD = 128  # programs in memory, for each function
+# A program takes some 550 memory mappings, and Linux ends a process at 65,530.
+_HELD = 48
+_held: OrderedDict[Hashable, Compiled] = OrderedDict()  # the least recently used first
+_holding = threading.Lock()
 
 
 def _options(small: bool, brief: bool = False) -> dict[str, bool | int | str]:
@@ -87,7 +92,6 @@ def jit(
         for small in (False, True)
     }
     place = list(inspect.signature(function).parameters).index(static) if static else None
-    held: dict[Hashable, Compiled] = {}
     compiling: dict[Hashable, threading.Lock] = {}
 
     @functools.wraps(function)
@@ -96,29 +100,50 @@ def jit(
             return plain(*args)
         dynamic = tuple(arg for i, arg in enumerate(args) if i != place)
         leaves, tree = jax.tree.flatten(dynamic)
-        largest = max((getattr(leaf, "nbytes", 0) for leaf in leaves), default=0)
-        jitted = tuned[largest <= _CACHE_BYTES] if jax.default_backend() == "cpu" else plain
+        small = max((getattr(leaf, "nbytes", 0) for leaf in leaves), default=0) <= _CACHE_BYTES
+        on_cpu = jax.default_backend() == "cpu"
         if not is_ordinary(leaves):
-            return jitted(*args)
+            return (tuned[small] if on_cpu else plain)(*args)
         value, types = None if place is None else args[place], tuple(map(_type_of, leaves))
-        key = value, tree, types, fingerprint.settings()
-        if (program := held.get(key)) is not None:
+        key = call, value, tree, types, fingerprint.settings()
+        if (program := _recall(key)) is not None:
             return program(*dynamic)
-        if not fingerprint.is_own(value, tree):
-            return jitted(*args)
-        rest = repr((types, largest <= _CACHE_BYTES, brief))
-        name = fingerprint.name(function, value, tree, rest) if programs.is_enabled() else None
+        name = None
+        if programs.is_enabled() and fingerprint.is_own(value, tree):
+            name = fingerprint.name(function, value, tree, repr((types, small, brief)))
         # Threads that want the same program wait for the first one's.
         with compiling.setdefault(key, threading.Lock()):
-            if (program := held.get(key)) is None:
-                for oldest in list(held)[:-_HELD]:
-                    held.pop(oldest, None)
-                held[key], result = _first_call(jitted, args, dynamic, name)
-                compiling.pop(key, None)
+            if (program := _recall(key)) is None:
+                # JAX keeps a function's programs as long as the function, so each gets its own.
+                own = functools.wraps(function)(lambda *given: function(*given))
+                options = _options(small, brief) if on_cpu else None
+                jitted = jax.jit(own, static_argnames=static, compiler_options=options)
+                try:
+                    program, result = _first_call(jitted, args, dynamic, name)
+                    _hold(key, program)
+                finally:
+                    compiling.pop(key, None)
                 return result
         return program(*dynamic)
 
     return call
+
+
+def _recall(key: Hashable) -> Compiled | None:
+    with _holding:
+        if key in _held:
+            _held.move_to_end(key)
+        return _held.get(key)
+
+
+def _hold(key: Hashable, program: Compiled) -> None:
+    with _holding:
+        _held[key] = program
+        full = len(_held) > _HELD
+        while len(_held) > _HELD - full * _HELD // 4:
+            _held.popitem(last=False)
+    if full:
+        gc.collect()  # a program is part of a cycle, and Python does not see its size
 
 
 def _type_of(leaf: PyTree) -> tuple[Hashable, ...]:
