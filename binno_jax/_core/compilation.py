@@ -1,12 +1,12 @@
 """`jax.jit` with a shorter wait for the first call."""
 
-import gc
-from collections import OrderedDict
 import contextlib
 import functools
+import gc
 import inspect
 import os
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 

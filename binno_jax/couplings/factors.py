@@ -139,7 +139,7 @@ class CellLoss(FactorCoupling):
 
     def weights(self, x: Array, y: Array) -> Array:
         """ρ'(t)/t, which makes weighted least squares a majoriser; zero in hidden cells."""
-        return self.data.observed().astype(self.data.dtype)
+        return self.data.weights()
 
     def only(self, kept: Array) -> Self:
         return self.replace(data=self.data.only(kept))

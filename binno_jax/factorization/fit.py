@@ -45,9 +45,10 @@ class Fit(Result):
         column_error: the root mean square of each column's misses, in M's units.
         unexplained: the share of the centred, scaled sum of squares that the components leave.
         unobserved: how many rows, and how many columns, had no observed cell.
+        constant_columns: True for each column that was left out, since it is zero or, with
+            centred columns, constant. Rows' offsets do not apply there.
 
-    The last three are None where weights, `slack` or a first-order method are given without
-    `center` or `scale`.
+    The last four can be None where weights, `slack` or a first-order method are given.
     """
 
     model: Model
@@ -62,6 +63,7 @@ class Fit(Result):
     column_error: Array | None = _optional()
     unexplained: Array | None = _optional()
     unobserved: Array | None = _optional()
+    constant_columns: Array | None = _optional()
 
     def _terms(self) -> tuple[AnyArray, AnyArray]:
         """x and y, with a further component for each kind of offset."""
@@ -71,6 +73,8 @@ class Fit(Result):
             units = (
                 xp.ones_like(y[0][..., 0, :]) if self.column_scale is None else self.column_scale
             )
+            if self.constant_columns is not None:
+                units = xp.where(xp.asarray(self.constant_columns), 0, xp.asarray(units))
             x.append(xp.asarray(self.row_offsets)[..., None])
             y.append(xp.asarray(units)[..., None, :])
         if self.column_offsets is not None:

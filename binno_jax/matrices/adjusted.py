@@ -1,21 +1,20 @@
-"""A matrix with its columns rescaled or a few components taken off. A sparse one stays sparse."""
+"""A matrix with a few components taken off. A sparse one stays sparse."""
 
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core.linalg import inner, mm
+from binno_jax._core.linalg import divide, inner, mm
 from binno_jax.matrices.base import Data
 
 
 class Adjusted(Data):
-    """M·diag(gain) − leftᵀ·right, behind its products. Cells that M hides count as zeros of M."""
+    """M − leftᵀ·right, behind its products. Cells that M hides count as zeros of M."""
 
     has_cells: ClassVar[bool] = False
 
     base: Data
-    gain: Array
     left: Array
     right: Array
 
@@ -26,7 +25,7 @@ class Adjusted(Data):
             return data
         m, n = data.stored_shape
         none = jnp.zeros((0, m), data.dtype), jnp.zeros((0, n), data.dtype)
-        return cls(data.values, data, jnp.ones(n, data.dtype), *none, padding=data.padding)
+        return cls(data.values, data, *none, padding=data.padding)
 
     @property
     def stored_shape(self) -> tuple[int, int]:
@@ -40,25 +39,25 @@ class Adjusted(Data):
         if found is None:
             return None
         if found[1]:
-            return found[0] * self.gain[:, None] - mm(self.right.T, self.left), True
-        return found[0] * self.gain[None] - mm(self.left.T, self.right), False
+            return found[0] - mm(self.right.T, self.left), True
+        return found[0] - mm(self.left.T, self.right), False
 
     def footprint(self) -> tuple[int, int]:
         return self.base.footprint()
 
     def towards_x(self, y: Array) -> Array:
-        return self.base.towards_x(y * self.gain[None]) - mm(inner(y, self.right), self.left)
+        return self.base.towards_x(y) - mm(inner(y, self.right), self.left)
 
     def towards_y(self, x: Array) -> Array:
-        return self.base.towards_y(x) * self.gain[None] - mm(inner(x, self.left), self.right)
+        return self.base.towards_y(x) - mm(inner(x, self.left), self.right)
 
     def column_squares(self) -> Array:
         """Each column's sum of squares, by expanding it."""
         base, left, right = self.base, self.left, self.right
-        total = column_sums(base, base.values**2) * self.gain**2
+        total = column_sums(base, base.values**2)
         if not len(left):
             return total
-        cross = mm(inner(left, left), right) - 2 * base.towards_y(left) * self.gain[None]
+        cross = mm(inner(left, left), right) - 2 * base.towards_y(left)
         return jnp.maximum(total + jnp.sum(cross * right, axis=0), 0)
 
     def energy(self) -> Array:
@@ -88,10 +87,10 @@ def less_offsets(data: Data, rows: Array | None, columns: Array | None) -> Data:
 
 def times_columns(data: Data, gain: Array) -> Data:
     """M·diag(gain)."""
-    if data.has_cells:
-        return data.holding(data.values * data.by_column(gain))
-    view = Adjusted.of(data)
-    return view.replace(gain=view.gain * gain, right=view.right * gain[None])
+    if isinstance(data, Adjusted):
+        base = times_columns(data.base, gain)
+        return data.replace(values=base.values, base=base, right=data.right * gain[None])
+    return data.holding(data.values * data.by_column(gain))
 
 
 def row_sums(data: Data, values: Array | None = None) -> Array:
@@ -122,11 +121,18 @@ def counts(data: Data) -> tuple[Array, Array]:
     return row_sums(data, observed), column_sums(data, observed)
 
 
-def nonempty(data: Data) -> tuple[Array, Array]:
-    """1 for each row, and column, that may hold something other than zero."""
-    if isinstance(data, Adjusted):
-        rows, columns = data.live() if len(data.left) else nonempty(data.base)
-        return rows, columns
-    size = jnp.abs(data.values)
-    rows, columns = (jnp.sign(sums(data, size)) for sums in (row_sums, column_sums))
-    return rows, columns
+def column_moments(data: Data) -> tuple[Array, Array]:
+    """Each column's mean and standard deviation, accurate whatever its size and its offset."""
+    count, stored = counts(data)[1], data.values != 0
+    zeros = count - column_sums(data, stored.astype(data.dtype))
+
+    def about(mean: Array) -> Array:
+        return jnp.where(stored, data.values - data.by_column(mean), 0)
+
+    mean = divide(column_sums(data), count)
+    # A second pass removes the rounding of the first, so a constant column's mean is exact.
+    mean += divide(column_sums(data, about(mean)) - zeros * mean, count)
+    size = divide(column_sums(data, jnp.abs(about(mean))) + zeros * jnp.abs(mean), count)
+    relative = about(mean) * data.by_column(divide(1, size))
+    squares = column_sums(data, relative**2) + zeros * divide(mean, size) ** 2
+    return mean, size * jnp.sqrt(divide(squares, count))

@@ -99,6 +99,15 @@ class Data(Struct):
         """The matrix with other values in the same places."""
         return self.replace(values=values)
 
+    def by_column(self, values: Array) -> Array:
+        """One number a column, broadcastable to that column's places in `values`."""
+        raise NotImplementedError
+
+    def excluding(self, padding: Padding) -> Self:
+        """The matrix under a padding that leaves out further columns, and rows of zeros."""
+        kept = self.by_column(padding.live(self.stored_shape)[1])
+        return self.holding(jnp.where(kept, self.values, 0)).replace(padding=padding)
+
     # Only where `has_cells`. These take and give arrays shaped like `values`.
 
     def observed(self) -> Array:
@@ -110,12 +119,12 @@ class Data(Struct):
         raise NotImplementedError
 
     def by_row(self, values: Array) -> Array:
-        """One number a row, broadcastable to the cells of that row."""
+        """Like `by_column`."""
         raise NotImplementedError
 
-    def by_column(self, values: Array) -> Array:
-        """Like `by_row`."""
-        raise NotImplementedError
+    def weights(self) -> Array:
+        """How much each cell counts; zero if it is hidden."""
+        return self.observed().astype(self.dtype)
 
     def only(self, kept: Array) -> "Data":
         """The matrix with every cell hidden that is not `kept`."""

@@ -133,3 +133,8 @@ def _native_jvp(primals: tuple[Csr, Array, Array], tangents: tuple) -> tuple[Arr
     if not isinstance(dfactor, SymbolicZero):
         change += jax.jvp(lambda f: _portable(csr, values, f), (factor,), (dfactor,))[1]
     return out, change
+
+
+def take(table: Array, indices: Array) -> Array:
+    """`table[indices]`, for indices that are known to be valid."""
+    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

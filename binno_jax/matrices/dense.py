@@ -95,6 +95,11 @@ class Masked(Dense):
     def padded_to(self, shape: Shape, padding: Padding, entries: int = 0) -> Self:
         return super().padded_to(shape, padding).replace(mask=enlarged(self.mask, shape))
 
+    def excluding(self, padding: Padding) -> Self:
+        rows, columns = padding.live(self.stored_shape)
+        mask = self.mask & self.by_row(rows) & self.by_column(columns)
+        return super().excluding(padding).replace(mask=mask)
+
     def observed(self) -> Array:
         return self.mask
 

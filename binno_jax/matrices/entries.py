@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from binno_jax._core import batching
 from binno_jax._core.types import MatrixLike, Scalar
-from binno_jax.matrices.csr import CHUNK
+from binno_jax.matrices.csr import CHUNK, take
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 from binno_jax.matrices.sparse import Compressed
 
@@ -48,6 +48,11 @@ class Entries(Compressed):
     def footprint(self) -> tuple[int, int]:
         return 13 * self.values.size, self.values.size
 
+    def excluding(self, padding: Padding) -> Self:
+        rows, columns = padding.live(self.stored_shape)
+        mask = self.mask & self.by_row(rows) & self.by_column(columns)
+        return super().excluding(padding).replace(mask=mask)
+
     def observed(self) -> Array:
         return self.mask
 
@@ -61,7 +66,7 @@ class Entries(Compressed):
             rows, columns = (
                 lax.dynamic_slice_in_dim(a, start, chunk) for a in (self.rows, self.columns)
             )
-            part = jnp.sum(_take(left, rows) * _take(right, columns), axis=1)
+            part = jnp.sum(take(left, rows) * take(right, columns), axis=1)
             return lax.dynamic_update_slice_in_dim(out, part, start, 0)
 
         blank = jnp.zeros(count, jnp.result_type(left, right))
@@ -69,15 +74,8 @@ class Entries(Compressed):
         return jnp.where(self.mask, fitted - self.values, 0)
 
     def by_row(self, values: Array) -> Array:
-        return _take(values, self.rows)
-
-    def by_column(self, values: Array) -> Array:
-        return _take(values, self.columns)
+        return take(values, self.rows)
 
     def only(self, kept: Array) -> Self:
         mask = self.mask & kept
         return self.holding(jnp.where(mask, self.values, 0)).replace(mask=mask)
-
-
-def _take(table: Array, indices: Array) -> Array:
-    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -99,3 +99,27 @@ class Shards(Padding):
         if len(factor) == sum(self.counts):
             return factor
         return jnp.concatenate([factor[i * self.block :][:n] for i, n in enumerate(self.counts)])
+
+
+class Excluding(Padding):
+    """Other padding, and beside it real rows and columns that a fit leaves out."""
+
+    inner: Padding
+    kept: tuple[Array, Array]
+    informative: Pair  # how many of the kept have an observed cell
+
+    @property
+    def devices(self) -> int:
+        return self.inner.devices
+
+    def shape(self, stored: Shape) -> Shape:
+        return self.inner.shape(stored)
+
+    def sides(self, stored: Shape) -> Pair:
+        return self.informative
+
+    def live(self, stored: Shape) -> tuple[Array, Array]:
+        return self.kept
+
+    def store_rows(self, x: Array) -> Array:
+        return self.inner.store_rows(x)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from binno_jax._core.linalg import inner
 from binno_jax._core.types import MatrixLike
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.csr import Csr
+from binno_jax.matrices.csr import Csr, take
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 
 
@@ -57,6 +57,9 @@ class Compressed(Data):
         starts = np.array(self.across.starts)
         values, places = (np.array(a)[: starts[-1]] for a in (self.values, self.across.places))
         return csr_array((values, places, starts), self.stored_shape)
+
+    def by_column(self, values: Array) -> Array:
+        return take(values, self.across.places)
 
     def towards_x(self, y: Array) -> Array:
         return self.across.times(self.values, y)

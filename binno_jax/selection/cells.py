@@ -41,7 +41,7 @@ def _trace_fit(inputs: Inputs, hidden: Array, heads: Array, plan: Plan) -> tuple
     inputs = inputs._replace(coupling=coupling.replace(data=data.holding(data.values + dither)))
     state = stages.run(inputs, plan, working).result.state
     assert state is not None and working.scale is not None
-    offsets = (
+    a, b = (
         jnp.zeros_like(factor[0]) if base is None else base + state.memory[name]
         for base, name, factor in zip(
             working.offsets, ("x_offsets", "y_offsets"), (state.x, state.y), strict=True
@@ -50,7 +50,8 @@ def _trace_fit(inputs: Inputs, hidden: Array, heads: Array, plan: Plan) -> tuple
     return (
         state.x,
         state.y,
-        *offsets,
+        a,
+        b + working.levels / working.scale,
         working.unit * working.scale,
         state.memory["variances"] ** 0.5,
     )

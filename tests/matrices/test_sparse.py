@@ -1,6 +1,7 @@
 """Sparse matrices, with absent cells as zeros or as missing, against dense NumPy."""
 
 import pickle
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from binno_jax.matrices.convert import as_data
 from binno_jax.matrices.dense import Masked
 from binno_jax.matrices.entries import Entries
 from binno_jax.matrices.padding import Padding
-from binno_jax.matrices.sparse import Sparse
 
 RNG = np.random.default_rng(0)
 SHAPE = 300, 200
@@ -161,7 +161,7 @@ def test_the_users_matrix_is_left_as_it_was():
 
 
 def test_a_matrix_pickled_in_coordinate_form_opens():
-    data = object.__new__(Sparse)
+    data = object.__new__(sys.modules["binno_jax.couplings.sparse"].Sparse)
     data.__setstate__(dict(values=VALUES, rows=PLACES[:, 0], columns=PLACES[:, 1], size=SHAPE))
     check(summary(pickle.loads(pickle.dumps(data))), seen_with("zero"))
 

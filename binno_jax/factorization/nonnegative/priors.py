@@ -65,18 +65,12 @@ class Subproblem(NamedTuple):
 
 def margins_of(data: Data) -> tuple[Margins, Margins]:
     """The rows and the columns."""
-    squares = _row_squares(data), adjusted.column_squares(data)
+    squares = adjusted.row_sums(data, data.values**2), adjusted.column_squares(data)
     rows, columns = (
         Margins(live[None], cells[None], divide(square, cells)[None])
         for live, cells, square in zip(data.live(), adjusted.counts(data), squares, strict=True)
     )
     return rows, columns
-
-
-def _row_squares(data: Data) -> Array:
-    if isinstance(data, adjusted.Adjusted):  # only scaled: a nonnegative fit takes nothing off M
-        return data.base.holding(data.base.values**2).towards_x(data.gain[None] ** 2)[0]
-    return adjusted.row_sums(data, data.values**2)
 
 
 def total(a: Array) -> Array:

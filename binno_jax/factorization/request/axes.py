@@ -19,6 +19,7 @@ AXES = {
     ".column_offsets": "n",
     ".column_scale": "n",
     ".column_error": "n",
+    ".constant_columns": "n",
     ".init[0]": "mr",
     ".init[1]": "rn",
     ".state.x": "rm",

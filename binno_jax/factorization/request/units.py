@@ -6,26 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching
 from binno_jax._core.linalg import divide
+from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
+from binno_jax.matrices.padding import Excluding
 
-_FEWEST_FOR_SPREAD = 10  # fewer cells can agree by chance, and would give a column a tiny unit
-_CLIP = 4  # in mean absolute deviations: 3.2 standard deviations of normal data
-_MOST_CLIPPINGS = 50
+_FEWEST_CELLS = 10  # fewer can agree by chance
 
 
 class Units(NamedTuple):
-    """M = unit·scale∘(what is fitted + offsets), where `scale` multiplies columns."""
+    """M = unit·(scale∘(what is fitted + offsets) + levels); `scale` and `levels` go by column."""
 
     unit: Array  # a power of 4, so that neither it nor its root rounds anything
     offsets: Offsets
     scale: Array | None
     energy: Array  # ‖M/unit‖²
-    level: Array  # the root mean square of the cells before centring, which sets their rounding
+    rounding: Array  # the variance below which a fit is exact, in working units
+    constant: Array | None  # the columns that are left out
+    levels: Array
 
 
 def unit_of(data: Data) -> Array:
@@ -39,78 +40,106 @@ def _reach(data: Data) -> int:
     return jnp.finfo(data.dtype).maxexp // 2 - 2
 
 
-def tamed(data: Data, by_column: bool) -> Data:
-    """M clipped around its columns' centres, so that outliers cannot steer a mean or an SVD."""
-    observed, count = data.observed(), adjusted.counts(data)[1]
-    nonzero = adjusted.column_sums(data, (data.values != 0).astype(data.dtype))
+def _without_constants(data: Data, plan: Plan) -> tuple[Data, Array]:
+    """M less the rows and columns that the offsets alone fit exactly; and those columns' values.
 
-    def clipped(centre: Array, bound: Array) -> Array:
-        limit = data.by_column(bound)
-        return jnp.where(observed, jnp.clip(data.values - data.by_column(centre), -limit, limit), 0)
-
-    def tighten(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        rounds, _, centre, bound = carry
-        deviations = clipped(centre, bound)
-        size = adjusted.column_sums(data, jnp.abs(deviations))
-        pooled = jnp.broadcast_to(divide(size.sum(), nonzero.sum()), size.shape)
-        new = _CLIP * (divide(size, nonzero) if by_column else pooled)
-        centre += divide(adjusted.column_sums(data, deviations), count)
-        return rounds + 1, jnp.any(new < 0.9 * bound), centre, new
-
-    start = jnp.int32(0), jnp.asarray(True), jnp.zeros_like(count), jnp.full_like(count, jnp.inf)
-    *_, centre, bound = batching.while_loop(
-        lambda c: c[1] & (c[0] < _MOST_CLIPPINGS), tighten, start
+    They need no model, and would pass for data without noise. Those with no observed cell stay,
+    to be filled like an average one, but do not count towards M's size.
+    """
+    (m, n), (by_row, by_column), (rows, columns) = data.sides, adjusted.counts(data), data.live()
+    means, spreads = adjusted.column_moments(data)
+    constant = spreads <= jnp.finfo(data.dtype).eps * jnp.abs(means)
+    constant &= plan.centres_columns or (means == 0) & (not plan.centres_rows)
+    constant &= by_column >= jnp.minimum(_FEWEST_CELLS, m)
+    blank = (adjusted.row_sums(data, jnp.abs(data.values)) == 0) & (not plan.centres_columns)
+    blank &= by_row >= jnp.minimum(_FEWEST_CELLS, n)
+    kept = (rows > 0) & ~blank, (columns > 0) & ~constant
+    m, n = (
+        jnp.maximum(jnp.sum(side & (cells > 0), dtype=data.dtype), 1)
+        for side, cells in zip(kept, (by_row, by_column), strict=True)
     )
-    return data.holding(clipped(centre, bound) + jnp.where(observed, data.by_column(centre), 0))
+    return data.excluding(Excluding(data.padding, kept, (m, n))), jnp.where(constant, means, 0)
 
 
-def _spread(data: Data) -> Array:
-    """Each column's standard deviation; its root mean square if it has none to speak of; else 1."""
-    count = adjusted.counts(data)[1]
-    means = divide(adjusted.column_sums(data), count)
-    variance = divide(adjusted.column_squares(adjusted.less_offsets(data, None, means)), count)
-    # A sparse column's squares are expanded, which rounds them far more.
-    rounding = 8 * jnp.finfo(data.dtype).eps
-    varies = variance > (rounding**2 if data.has_cells else rounding) * means**2
-    enough = count >= jnp.minimum(_FEWEST_FOR_SPREAD, data.sides[0])
-    square = jnp.where(varies & enough, variance, variance + means**2)
-    return jnp.sqrt(jnp.where(square > 0, square, 1))
+def _scales(means: Array, spreads: Array, count: Array, plan: Plan) -> Array:
+    """Each column's standard deviation, where it has one."""
+    varies = spreads > jnp.finfo(means.dtype).eps * jnp.abs(means)
+    if plan.centres_columns:  # the unit must not depend on the mean
+        return jnp.where(varies, spreads, _geometric_mean(jnp.where(varies, spreads, 0)))
+    # Uncentred, a spread that is small by chance would blow the column's mean up.
+    enough = count >= jnp.minimum(_FEWEST_CELLS, count.max())
+    sizes = jnp.where(varies & enough, spreads, jnp.hypot(means, spreads))
+    return jnp.where(sizes > 0, sizes, _geometric_mean(sizes))
+
+
+def _geometric_mean(sizes: Array) -> Array:
+    """Of the positive sizes; 1 if there is none."""
+    logarithms = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    return jnp.exp(divide(logarithms.sum(), jnp.sum(sizes > 0, dtype=sizes.dtype)))
+
+
+def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
+    """M with its columns' means taken off the stored values, where that can be; and those means.
+
+    Taken off behind a sparse matrix's products instead, a large mean would cancel badly.
+    """
+    if data.has_cells:
+        return adjusted.less_offsets(data, None, means), means
+    stored = data.values != 0
+    full = adjusted.column_sums(data, stored.astype(data.dtype)) == adjusted.counts(data)[1]
+    means = jnp.where(full, means, 0)
+    return data.holding(jnp.where(stored, data.values - data.by_column(means), 0)), means
+
+
+def _rounding(data: Data, stored: Array) -> Array:
+    """`Units.rounding`: that of the arithmetic, or of cells that were `stored` at this size."""
+    eps, level = float(jnp.finfo(data.dtype).eps), jnp.sqrt(data.energy() / data.cells())
+    # Without its cells, a matrix's misses are known only from expanded squares.
+    relative = max(4 * eps, 1e-10) if data.has_cells else 2 * eps**0.5
+    return jnp.maximum(relative * jnp.where(level > 0, level, 1), 4 * eps * stored) ** 2
 
 
 def _means(data: Data, plan: Plan) -> Offsets:
-    """Additive least squares. A line with no observed cell gets the mean of the others."""
-    (by_row, by_column), (live_rows, live_columns) = adjusted.counts(data), data.live()
-    overall = adjusted.column_sums(data).sum() / data.cells()
-    rows, columns = None, None
-    if plan.centres_columns:
-        columns, rows = overall * live_columns, (0 * live_rows if plan.centres_rows else None)
-    else:
-        rows = overall * live_rows
-    # The first pass is exact on a complete matrix, but for the rounding of large means.
-    for _ in range(2 if data.has_cells else 1):
-        if columns is not None:
-            rest = adjusted.less_offsets(data, rows, columns)
-            columns += divide(adjusted.column_sums(rest), by_column)
-        if rows is not None:
-            rows += divide(adjusted.row_sums(adjusted.less_offsets(data, rows, columns)), by_row)
-    return rows, columns
+    """Additive least squares. A row with no observed cell gets the mean of the others."""
+    (by_row, by_column), live_rows = adjusted.counts(data), data.live()[0]
+    columns = divide(adjusted.column_sums(data), by_column) if plan.centres_columns else None
+    if not plan.centres_rows:
+        return None, columns
+    sums = adjusted.row_sums(adjusted.less_offsets(data, None, columns))
+    return jnp.where(
+        by_row > 0, divide(sums, by_row), sums.sum() / data.cells() * live_rows
+    ), columns
 
 
 def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
-    """The inputs in working units. Weights that the user gave refer to M's own, or scaled, ones."""
+    """Weights that the user gave refer to M's own units, or to the scaled ones."""
     coupling, data = inputs.coupling, inputs.coupling.data
-    # Given weights, and the paper's step sizes, are tied to M's magnitude.
-    unit = unit_of(data) if plan.learns else jnp.ones((), data.dtype)
-    data = data.holding(data.values / unit).for_iteration()
-    energy = data.energy()
-    typical = lax.stop_gradient(tamed(data, plan.scale) if coupling.robust else data)
-    scale = _spread(typical) if plan.scale else None
-    if scale is not None:
-        data, typical = (adjusted.times_columns(d, 1 / scale) for d in (data, typical))
-    offsets = _means(typical, plan) if plan.center else (None, None)
-    units = Units(unit, offsets, scale, energy, jnp.sqrt(typical.energy() / data.cells()))
-    coupling = coupling.replace(data=adjusted.less_offsets(data, *offsets))
-    return _rescaled(inputs._replace(coupling=coupling), units), units
+    unit, constant, levels = jnp.ones((), data.dtype), None, jnp.zeros_like(data.live()[1])
+    if plan.learns:  # given weights, and the paper's step sizes, are tied to M's magnitude
+        first = unit_of(data)
+        data, levels = _without_constants(data.holding(data.values / first), plan)
+        constant, second = coupling.data.live()[1] > data.live()[1], unit_of(data)
+        data, levels, unit = data.holding(data.values / second), levels / second, first * second
+    energy = data.energy() + jnp.sum(levels**2 * adjusted.counts(coupling.data)[1])
+    offsets: Offsets = None, None
+    scale, stored = None, jnp.zeros_like(unit)
+    if plan.scale or plan.center:
+        typical = lax.stop_gradient(winsorised(data, plan.scale) if coupling.robust else data)
+        (means, spreads), count = adjusted.column_moments(typical), adjusted.counts(data)[1]
+        scale = _scales(means, spreads, count, plan) if plan.scale else None
+        gain = jnp.ones_like(means) if scale is None else 1 / scale
+        stored = _geometric_mean(jnp.hypot(means, spreads) * gain) * jnp.sign(spreads.max())
+        if plan.centres_columns:
+            (data, shift), (typical, _) = _shifted(data, means), _shifted(typical, means)
+            average = divide(jnp.sum(means * count), count.sum()) * data.live()[1]
+            levels += jnp.where(count > 0, shift, average)
+        if plan.scale:
+            data, typical = (adjusted.times_columns(d, gain) for d in (data, typical))
+        offsets = _means(typical, plan)
+    rounding = _rounding(typical if plan.scale or plan.center else data, stored)
+    data = adjusted.less_offsets(data.for_iteration(), *offsets)
+    units = Units(unit, offsets, scale, energy, rounding, constant, levels)
+    return _rescaled(inputs._replace(coupling=coupling.replace(data=data)), units), units
 
 
 def _size(units: Units) -> Array:
@@ -157,9 +186,10 @@ def restored(fit: Fit, units: Units, outcome: Outcome, start: Data) -> Fit:
         huber_delta=None if fit.huber_delta is None else fit.huber_delta * size,
         error=jnp.sqrt(divide(jnp.sum(misses * gain**2), units.energy)),
         row_offsets=None if rows is None else rows * size,
-        column_offsets=None if columns is None else columns * gain * units.unit,
+        column_offsets=None if columns is None else (columns * gain + units.levels) * units.unit,
         column_scale=None if units.scale is None else units.scale * units.unit,
         column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
         unexplained=divide(misses.sum(), total),
+        constant_columns=units.constant,
         unobserved=jnp.stack(hidden).astype(jnp.int32),
     )

@@ -53,8 +53,8 @@ def centred(estimate: Estimate, seen: Observations, only_dense: bool = False) ->
     return shifted(estimate, seen, *means)
 
 
-def principal(estimate: Estimate, seen: Observations, least: Array) -> Estimate:
-    """Orthogonal, balanced components, less those whose singular value is below `least`."""
+def principal(estimate: Estimate, seen: Observations) -> Estimate:
+    """Orthogonal, balanced components, strongest first."""
     estimate = centred(estimate, seen)
     x, y = components(estimate, seen)
 
@@ -73,7 +73,7 @@ def principal(estimate: Estimate, seen: Observations, least: Array) -> Estimate:
     a, b = inner(turn, whitening), inner(turn, of_x)
     norms = row_norms(mm(a, x)), row_norms(mm(b, y))
     strengths, scale = norms[0] * norms[1], equalising(*norms)
-    kept = (strengths > jnp.maximum(least, 4 * jnp.finfo(x.dtype).eps * strengths.max()))[:, None]
+    kept = (strengths > 4 * jnp.finfo(x.dtype).eps * strengths.max())[:, None]
     return turned(estimate, seen, jnp.where(kept, a * scale, 0), jnp.where(kept, b / scale, 0))
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from binno_jax._core import batching
 from binno_jax._core.linalg import inner, mm
 
+_FLAT = 1e6  # a variance; in working units, cells are near 1 or below
 _GUARD = 256  # in units of rounding, which a long sum exceeds many times
 
 
@@ -38,11 +39,14 @@ class Side(NamedTuple):
     anchor: Array | None  # the part of each offset that is already off the data
     total: Array  # how many have data; at least 1
     weights: Array  # `used` over `total`
+    vagueness: Array  # added to the offsets' prior variance
 
     @classmethod
-    def of(cls, live: Array, used: Array, anchor: Array | None) -> "Side":
+    def of(cls, live: Array, used: Array, anchor: Array | None, pooled: Array | bool) -> "Side":
+        """Offsets that are not `pooled` have a flat prior."""
         total = jnp.maximum(used.sum(), 1)
-        return cls(live, used, anchor, total, used / total)
+        anchor = None if anchor is None else jnp.where(pooled, anchor, 0)
+        return cls(live, used, anchor, total, used / total, jnp.where(pooled, 0 * total, _FLAT))
 
     @property
     def first(self) -> int:
@@ -124,6 +128,7 @@ def learn_prior(posterior: Posterior, side: Side, alive: Array) -> NormalPrior:
     spread = inner((whole - centre) * side.weights[None], whole - centre)
     spread = (spread + side.average(posterior.covariance))[:, :, None]
     least = jnp.full_like(centre, jnp.finfo(dtype).eps ** 4)  # a single vector has no spread
+    least = least.at[: side.first].add(side.vagueness)
     variances, ridge = diagonals(spread), jnp.where(free[:, None] > 0, least, 1)
     precision = inverse(spread + on_diagonals(ridge))
     centre = centre if side.anchor is None else centre + (posterior.mean - whole)

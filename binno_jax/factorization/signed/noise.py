@@ -9,11 +9,10 @@ from binno_jax._core.linalg import divide
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
 from binno_jax.matrices import adjusted
-from binno_jax.matrices.base import Data
 
 # Under Huber's constant pull, a spare component gains by fitting outliers, and ruins the missing
-# cells. Where most cells are missing, a miss beyond this many thresholds pulls less and less. Where
-# few are, that begins far later, since it would also disown a factor's rare large entries.
+# cells. Where most cells are missing, a miss beyond this many times its column's spread pulls less
+# and less. Where few are, that begins far later, or it would disown rare large entries.
 _GROSS = 3
 _POOLED_CELLS = 10  # keeps a component from copying one column and calling it free of noise
 
@@ -25,6 +24,7 @@ class Noise(NamedTuple):
     robust: bool
     delta: Array | None  # a Huber threshold that the user set
     floor: Array  # the variance of M's own rounding
+    spreads: Array | None = None  # if robust, each column's root mean square without its outliers
 
     def threshold(self, variance: Array) -> Array:
         """The Huber threshold that goes with a variance."""
@@ -40,7 +40,9 @@ class Noise(NamedTuple):
         delta = _by_cell(seen, self.threshold(variance))
         weights = delta / jnp.maximum(size, delta)
         missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
-        weights /= jnp.maximum(missing**2 * size / (_GROSS * delta), 1)
+        assert self.spreads is not None
+        gross = _GROSS * jnp.maximum(delta, data.by_column(self.spreads))
+        weights /= jnp.maximum(missing**2 * size / gross, 1)
         weights = jnp.where(data.observed(), weights, 0)
         # A small threshold changes which cells count, not how much the data knows.
         return seen.weighted(weights * (data.cells() / weights.sum()))
@@ -69,14 +71,6 @@ class Noise(NamedTuple):
             pooled = typical(jnp.maximum(divide(squares, left), self.floor), seen)
             squares, left = squares + _POOLED_CELLS * pooled, left + _POOLED_CELLS
         return jnp.maximum(divide(squares, left), self.floor), loss
-
-
-def rounding(data: Data, level: Array) -> Array:
-    """The variance below which a fit of cells of this size is exact."""
-    eps = float(jnp.finfo(level.dtype).eps)
-    # Without its cells, a matrix's misses are known only from expanded squares.
-    relative = max(4 * eps, 1e-10) if data.has_cells else 2 * eps**0.5
-    return (relative * jnp.where(level > 0, level, 1)) ** 2
 
 
 def typical(variance: Array, seen: Observations) -> Array:

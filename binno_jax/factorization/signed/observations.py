@@ -22,17 +22,12 @@ class Observations(NamedTuple):
     columns: Side
 
     @classmethod
-    def of(cls, data: Data, anchors: Offsets) -> Self:
-        """Every observed cell with the same weight."""
-        if data.complete:
-            # A vector of zeros needs no model, and would pass for a vector without noise.
-            used, live = adjusted.nonempty(data), data.live()
-            rows, columns = (used[i] if anchors[1 - i] is None else live[i] for i in (0, 1))
-            sides = Side.of(rows, rows, anchors[0]), Side.of(columns, columns, anchors[1])
-            return cls(data.for_iteration(), None, *sides)
-        by_row, by_column = map(Side.of, data.live(), map(jnp.sign, adjusted.counts(data)), anchors)
-        weights = data.holding(data.observed().astype(data.dtype))
-        return cls(data.for_iteration(), weights.for_iteration(), by_row, by_column)
+    def of(cls, data: Data, anchors: Offsets, pooled: Array | bool) -> Self:
+        """`pooled` is whether the columns' offsets are shrunk towards each other."""
+        used = map(jnp.sign, adjusted.counts(data))
+        rows, columns = map(Side.of, data.live(), used, anchors, (True, pooled))
+        weights = None if data.complete else data.holding(data.weights()).for_iteration()
+        return cls(data.for_iteration(), weights, rows, columns)
 
     def weighted(self, weights: Array) -> Self:
         """The same, unweighted until now, with these weights for its cells."""
@@ -40,6 +35,10 @@ class Observations(NamedTuple):
         return self._replace(
             values=data.holding(data.values * weights), weights=data.holding(weights)
         )
+
+    def sides(self) -> tuple[Array, Array]:
+        """The dimensions of the noise, less those that offsets take."""
+        return self.rows.total - self.columns.first, self.columns.total - self.rows.first
 
     def counts(self) -> Array:
         """How many cells each column contributes."""

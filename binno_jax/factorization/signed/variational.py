@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import batching
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax.couplings.base import BaseCoupling
-from binno_jax.factorization.signed import gaussians
+from binno_jax.factorization.signed import gaussians, significance
 from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.signed.noise import Noise
 from binno_jax.factorization.signed.observations import Observations
@@ -35,8 +34,6 @@ MEMORY_AXES = {
     "y_offset_covariance": "rn",
     "variances": "n",
 }
-_RECOUNTS = 8
-_UNCONVERGED = 0.95  # on a sparse matrix's flat spectrum, the rough SVD's values can be this low
 _JITTER = 1024  # rounding alone moves a fit by up to this many times the variance of M's rounding
 
 
@@ -64,22 +61,9 @@ def from_spectrum(
 
 def closed_form(spectrum: Spectrum, tail: Array, seen: Observations, floor: Array) -> Estimate:
     """For a complete matrix and one noise level. `tail` is the energy beyond the spectrum."""
-    values, rows, columns = spectrum.values, seen.rows, seen.columns
-    m, n = rows.total - columns.first, columns.total - rows.first
+    values, (m, n) = spectrum.values, seen.sides()
     before = jnp.arange(len(values), dtype=values.dtype)
-    roots = jnp.sqrt(jnp.maximum(m - before, 1)), jnp.sqrt(jnp.maximum(n - before, 1))
-    # Noise of unit variance passes this once in a hundred times (Tracy and Widom's law).
-    edges = roots[0] + roots[1] + jnp.cbrt(1 / roots[0] + 1 / roots[1])
-    edges *= 1 if seen.values.has_cells else _UNCONVERGED
-
-    def recount(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # What noise alone would reach is noise, and tells how much of that there is.
-        kept, count = carry[0], carry[0].sum(dtype=values.dtype)
-        rest = tail + jnp.sum(jnp.where(kept, 0, values**2))
-        variance = jnp.maximum(divide(rest, (m - count) * (n - count)), floor)
-        return values > edges * jnp.sqrt(variance), variance
-
-    kept, variance = batching.fori_loop(0, _RECOUNTS, recount, (values > 0, floor))
+    kept, variance = significance.of_spectrum(values, tail, (m, n), floor, seen.values.has_cells)
     share = divide(variance, values**2)
     half = (1 - (m + n - 2 * before) * share) / 2
     root = jnp.sqrt(jnp.maximum(half**2 - (m - before) * (n - before) * share**2, 0))
