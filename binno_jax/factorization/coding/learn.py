@@ -60,7 +60,7 @@ def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool
     offsets = np.zeros(n) if fit.column_offsets is None else np.asarray(fit.column_offsets, float)
     columns = Columns(offsets, 1 / units)
     delta = None if fit.huber_delta is None else float(fit.huber_delta) or None
-    if fit.state is not None and "variances" in fit.state.memory:
+    if fit.column_scale is not None and fit.state and "variances" in fit.state.memory:
         deviations = np.sqrt(np.asarray(fit.state.memory["variances"], float))
         columns = Columns(offsets, np.exp(np.log(deviations).mean()) / deviations / units)
     coder = Coder(y, np.zeros(len(y)), 0.0, nonnegative, delta, None, columns, missing)

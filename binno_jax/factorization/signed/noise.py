@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core.linalg import divide
+from binno_jax._core.linalg import divide, mm
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
 from binno_jax.matrices import adjusted
 
 # Under Huber's constant pull, a spare component gains by fitting outliers, and ruins the missing
-# cells. Where most cells are missing, a miss beyond this many times its column's spread pulls less
-# and less. Where few are, that begins far later, or it would disown rare large entries.
+# cells. Where most cells are missing, a miss beyond this many thresholds pulls less and less. Where
+# few are, that begins far later, since it would also disown a factor's rare large entries.
 _GROSS = 3
 _POOLED_CELLS = 10  # keeps a component from copying one column and calling it free of noise
 
@@ -24,7 +24,18 @@ class Noise(NamedTuple):
     robust: bool
     delta: Array | None  # a Huber threshold that the user set
     floor: Array  # the variance of M's own rounding
-    spreads: Array | None = None  # if robust, each column's root mean square without its outliers
+
+    @property
+    def measures_columns(self) -> bool:
+        """A robust variance of all cells at once would ignore a minority of larger columns."""
+        return self.by_column or self.robust
+
+    def assumed(self, measured: Array, seen: Observations) -> Array:
+        """The variance that the fit works with: one for each column, or their mean."""
+        if self.by_column or len(measured) == 1:
+            return measured
+        counts = seen.counts()
+        return jnp.maximum(divide(mm(measured, counts), counts.sum()), self.floor)[None]
 
     def threshold(self, variance: Array) -> Array:
         """The Huber threshold that goes with a variance."""
@@ -40,9 +51,7 @@ class Noise(NamedTuple):
         delta = _by_cell(seen, self.threshold(variance))
         weights = delta / jnp.maximum(size, delta)
         missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
-        assert self.spreads is not None
-        gross = _GROSS * jnp.maximum(delta, data.by_column(self.spreads))
-        weights /= jnp.maximum(missing**2 * size / gross, 1)
+        weights /= jnp.maximum(missing**2 * size / (_GROSS * delta), 1)
         weights = jnp.where(data.observed(), weights, 0)
         # A small threshold changes which cells count, not how much the data knows.
         return seen.weighted(weights * (data.cells() / weights.sum()))
@@ -54,20 +63,21 @@ class Noise(NamedTuple):
         misses, counts = adjusted.minus(seen.values, *seen.factors(x, y)), seen.counts()
         squares = adjusted.column_squares(misses)
         loss = squares.sum() / 2
-        if not self.by_column:
+        if not self.measures_columns:
             counts, spent = counts.sum()[None], spent.sum()[None]
         # Past half the cells, dividing by what is left would be unstable. This has the same limit.
         excess = jnp.maximum(spent - counts / 2, 0)
         left = counts - spent + excess
         if self.robust:
-            delta = _by_cell(seen, self.threshold(variance))
+            delta = _by_cell(seen, self.threshold(self.assumed(variance, seen)))
             pull = jnp.clip(misses.values, -delta, delta)
             loss = jnp.sum(pull * (misses.values - pull / 2))
             cap = _by_cell(seen, ROBUST_CLIP**2 * variance * divide(left, counts))
             squares = adjusted.column_sums(misses, jnp.minimum(misses.values**2, cap))
             squares *= 2 / ROBUST_CLIP**2
-        squares = (squares if self.by_column else squares.sum()[None]) + excess * variance
-        if self.by_column:
+        squares = squares if self.measures_columns else squares.sum()[None]
+        squares += excess * self.assumed(variance, seen)
+        if self.measures_columns:
             pooled = typical(jnp.maximum(divide(squares, left), self.floor), seen)
             squares, left = squares + _POOLED_CELLS * pooled, left + _POOLED_CELLS
         return jnp.maximum(divide(squares, left), self.floor), loss

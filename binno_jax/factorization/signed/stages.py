@@ -34,10 +34,7 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     coupling, data = inputs.coupling, inputs.coupling.data
     seen = Observations.of(data, _anchors(units), _pools_offsets(data, plan))
     noise = Noise(plan.scale, coupling.robust, coupling.threshold, units.rounding)
-    calm = data
-    if coupling.robust:
-        calm, spreads = winsorised(data, False), adjusted.column_moments(winsorised(data, True))[1]
-        noise = noise._replace(spreads=spreads)
+    calm = winsorised(data, False) if coupling.robust else data
     filled, spread = _filled(calm, plan)
     spectrum = truncated_svd(filled, inputs.rank(plan), inputs.key, rough=True)
     tail = calm.misfit(*spectrum.factors())
@@ -92,11 +89,13 @@ def _shrunk(
         return estimate, closed_form(basis.components(estimate, seen), plan.options)
     cells, values = seen.counts().sum(), spectrum.values
     variance = jnp.maximum(divide(tail, cells), noise.floor)
-    variances = variance[None]
+    variances = jnp.full(len(seen.columns.live) if noise.measures_columns else 1, variance)
     if plan.scale:
         # A noisy column draws a component to itself. Its leverage shows that, as in regression.
         leverage = jnp.sum(jnp.sign(values)[:, None] * spectrum.y**2, axis=0)
-        variances = jnp.clip(divide(variance, jnp.maximum(1 - leverage, 1e-3)), None, jnp.maximum(variance, 1))
+        variances = jnp.clip(
+            divide(variance, jnp.maximum(1 - leverage, 1e-3)), None, jnp.maximum(variance, 1)
+        )
     start = variational.from_spectrum(spectrum, values, 0 * values, variances, seen)
     estimate, result = variational.iterate(
         start, inputs.state, seen, noise, jnp.sign(values), inputs.tol, plan.options

@@ -89,8 +89,8 @@ class _Rounds(Solver):
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
         rows, columns, noise = self.seen.rows, self.seen.columns, self.noise
         old = _recalled(point.x.value, point.y.value, memory, self.seen)
-        seen = noise.reweighted(self.seen, old.x.mean, old.y.mean, old.variance)
-        precisions = 1 / old.variance
+        assumed = noise.assumed(old.variance, self.seen)
+        seen, precisions = noise.reweighted(self.seen, old.x.mean, old.y.mean, assumed), 1 / assumed
 
         def update(normal: Likelihood, posterior: Posterior, side: Side) -> Posterior:
             prior = gaussians.learn_prior(posterior, side, self.alive)
@@ -100,7 +100,7 @@ class _Rounds(Solver):
         x = update(about_x, old.x, rows)
         about_y = seen.about_y(x, precisions)
         y = update(about_y, old.y, columns)
-        spent = _spent(Estimate(x, y, old.variance), about_x, about_y, seen)
+        spent = _spent(Estimate(x, y, assumed), about_x, about_y, seen)
         variance, loss = noise.measure(self.seen, x.mean, y.mean, old.variance, spent)
 
         moved = gaussians.movement(about_x, x.mean - old.x.mean)
@@ -108,7 +108,7 @@ class _Rounds(Solver):
         counts = seen.counts()
         moved = divide(moved - _JITTER * noise.floor * jnp.sum(counts * precisions), counts.sum())
         # While the noise still falls, a fit that stands still has not arrived.
-        fall = jnp.max(jnp.log(old.variance / variance)) / 4
+        fall = jnp.max(jnp.log(assumed / noise.assumed(variance, seen))) / 4
         change = jnp.maximum(jnp.maximum(moved, fall**2 * jnp.sign(fall)), 0)
         new_x, new_y, memory = _stored(Estimate(x, y, variance), self.seen)
         point = Point(Block(new_x), Block(new_y), loss, point.penalties)
@@ -192,13 +192,20 @@ def iterate(
     x, y, memory = _stored(start, seen)
     if state is None:
         state = State(x, y, jnp.int32(0), jnp.full_like(tol, jnp.inf), memory, options.method)
-    elif set(state.memory) != set(memory):
+    if (
+        noise.robust and not noise.by_column and "variance" in state.memory
+    ):  # as release 0.2 left it
+        older = dict(state.memory)
+        older["variances"] = jnp.broadcast_to(older.pop("variance"), start.variance.shape)
+        state = state.replace(memory=older if len(start.variance) > 1 else state.memory)
+    if set(state.memory) != set(memory):
         raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
     problem = Problem(_Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
     options = options._replace(record=_norms if options.history else None)
     result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options)
     assert result.state is not None
-    return _recalled(result.x, result.y, result.state.memory, seen), result
+    found = _recalled(result.x, result.y, result.state.memory, seen)
+    return found._replace(variance=noise.assumed(found.variance, seen)), result
 
 
 def priced(result: Result, upper: Array, lower: Array) -> Result:
