@@ -13,7 +13,7 @@ from binno_jax._core import compilation, promotion
 from binno_jax.factorization.models import SLRF, formulate
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
-from binno_jax.factorization.signed import stages
+from binno_jax.factorization.signed import product
 from binno_jax.selection.folds import places
 from binno_jax.selection.scores import Scores
 from binno_jax.solvers.driver import Options
@@ -31,7 +31,7 @@ _FLOOR = 2e-3  # below this relative error, the dither decides the order of rank
 def _trace_fit(inputs: Inputs, hidden: Array, heads: Array, plan: Plan) -> tuple[Array, ...]:
     """x, y and the offsets in working units, then each column's unit and its noise in that unit.
 
-    The state holds the fit before its rotation and its zeros, which are then not even compiled.
+    The state holds every component of the fit, significant or not.
     """
     inputs, working = in_working_units(
         inputs._replace(coupling=inputs.coupling.only(~hidden)), plan
@@ -39,7 +39,7 @@ def _trace_fit(inputs: Inputs, hidden: Array, heads: Array, plan: Plan) -> tuple
     coupling, data = inputs.coupling, inputs.coupling.data
     dither = jnp.where(data.observed(), jnp.where(heads, _DITHER, -_DITHER), 0).astype(data.dtype)
     inputs = inputs._replace(coupling=coupling.replace(data=data.holding(data.values + dither)))
-    state = stages.run(inputs, plan, working).result.state
+    state = product.best_product(inputs, plan, working).result.state
     assert state is not None and working.scale is not None
     a, b = (
         jnp.zeros_like(factor[0]) if base is None else base + state.memory[name]

@@ -37,7 +37,6 @@ _REVIEW_EVERY = 20  # a component too many slows descent, so reviews do not wait
 _REVIVALS = (
     8  # reviews that may revive; a barely significant part could otherwise come and go for ever
 )
-_OPENING = 10  # iterations for which a poor start's misfit is not taken for noise
 # Ang and Gillis's schedule: momentum grows while the error falls, under a ceiling where it rose.
 _MOMENTUM, _GROWTH, _CEILING_GROWTH, _RETREAT = 0.5, 1.1, 1.05, 1.5
 
@@ -101,8 +100,6 @@ class Descent(Solver):
         noise = self._noise(coupling, point, memory)
         point, memory = self._reviewed(coupling, point, memory, noise, k, live)
         pace, cutting = Pace(*memory["pace"]), memory["cutting"]
-        opening = (k < _OPENING) & ~cutting
-        noise = jnp.where(opening, jnp.minimum(noise, 2 * self.first_noise), noise)
         unused = (jnp.zeros_like(memory["x_prior"][:, :1]),) * 2
         shifts = batching.cond(
             batching.any_member(cutting),
@@ -160,9 +157,8 @@ class Descent(Solver):
             ComponentPriors.unpack(memory[name]).freedom.sum() for name in ("x_prior", "y_prior")
         )
         allowing = squares / jnp.maximum(cells - used, cells / 20)
-        # With about as many parameters as cells, the allowance would pass any misfit for noise.
-        most = jnp.maximum(2 * self.first_noise, squares / cells)
-        return jnp.maximum(jnp.minimum(allowing, most), self.floor)
+        # A poor fit must not pass for noise: that would license more shrinking, and a poorer fit.
+        return jnp.maximum(jnp.minimum(allowing, 2 * self.first_noise), self.floor)
 
     def _shifts(self, coupling: FactorCoupling, point: Point, noise: Array) -> Factors:
         """`Subproblem.shift` for x and for y."""
@@ -207,7 +203,9 @@ class Descent(Solver):
             )
             intact = due & ~merges
             allowed = self.components & intact & (revivals < _REVIVALS)
-            new, grown = moves.revived(coupling, new, allowed, self.probes, critical)
+            new, grown = moves.revived(
+                coupling, new, allowed, self.probes, critical, self.shown > 0
+            )
             ready = intact & settled & ~grown
             rows, allowed = self.margins[0].live, self.components & ready
             new, gathered = moves.with_background(new, rows, allowed, noise, critical)

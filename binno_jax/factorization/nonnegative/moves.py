@@ -61,8 +61,10 @@ def merged(coupling: FactorCoupling, factors: Factors, shown: Array, critical: A
         grams = jnp.stack([inner(x, x), inner(y, y)])
         mixtures, distances = jax.vmap(_nearest_mixtures)(grams)
         squares = jax.vmap(diagonal)(grams)
-        costs = (distances - 8 * jnp.finfo(x.dtype).eps * squares) * squares[::-1]
         living = (squares[0] > 0) & (squares[1] > 0)
+        # Rounding counts against a spare component, and for one that the spectrum shows.
+        rounding = 8 * jnp.finfo(x.dtype).eps * jnp.where(living.sum() > shown, -squares, squares)
+        costs = (distances + rounding) * squares[::-1]
         costs = jnp.where(living[None], costs * _observed(coupling), jnp.inf)
         count, lowest = living.sum(), costs.min()
         cheap = (lowest < jnp.where(count > shown, critical, critical / 2)) & (count > 1)
@@ -109,16 +111,24 @@ def _placed(factors: Factors, free: Array, part: tuple[Array, Array]) -> Factors
 
 
 def revived(
-    coupling: FactorCoupling, factors: Factors, allowed: Array, probes: Array, critical: Array
+    coupling: FactorCoupling,
+    factors: Factors,
+    allowed: Array,
+    probes: Array,
+    critical: Array,
+    needed: Array,
 ) -> Moved:
-    """With parts of the residual in the `allowed` dead places, while it has any above its noise."""
+    """With parts of the residual in the `allowed` dead places, while any is significant.
+
+    If one is `needed`, the first need not be.
+    """
     observed = _observed(coupling)
 
     def revive(carry: _Carry) -> _Carry:
         _, grown, old = carry
         left, right = _strongest_part(coupling, old, probes)
         gain, free = jnp.sum(right**2) / observed, allowed & _dead(old)
-        worthy = gain > jnp.where(_dead(old).all(), 0, _NONNEGATIVE_REACH * critical)
+        worthy = gain > jnp.where(needed & _dead(old).all(), 0, _NONNEGATIVE_REACH * critical)
         size = (gain / observed) ** 0.25
         new = _placed(old, free & worthy, (left * size, divide(right / observed, size)))
         return worthy & (free.sum() > 1), grown | worthy, new

@@ -1,6 +1,7 @@
 """The stages of the default nonnegative fit."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from binno_jax._core import trees
 from binno_jax.factorization.common.results import canonical
@@ -9,11 +10,15 @@ from binno_jax.factorization.nonnegative.descent import Descent
 from binno_jax.factorization.nonnegative.priors import margins_of
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
 from binno_jax.factorization.request.units import Units
-from binno_jax.factorization.spectrum.survey import survey
+from binno_jax.factorization.signed.product import best_product
 from binno_jax.matrices import adjusted
+from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.solvers import driver
+from binno_jax.solvers.driver import Options
 
 _PROBES = 2  # searches of the residual, each with both signs: often only one has a nonnegative part
+_ROUNDS, _ROUGHLY = 50, 1e-5  # of the signed fit that a start is made from
+_OUTLYING = 3  # in Huber thresholds: four standard deviations
 
 
 def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
@@ -26,18 +31,22 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     coupling, rank = inputs.coupling, inputs.rank(plan)
     draws = start.random_rows(coupling.data, rank, inputs.key)
     if coupling.by_cell:
-        found = survey(coupling, rank, inputs.key)
-        coupling = coupling.with_threshold(found.delta)
-        rough = start.Sketch(found.spectrum, found.scales, jnp.ones_like(found.scales.noise))
+        assert units is not None
+        rough, delta = _around_cells(inputs, plan, units, draws)
+        coupling = coupling.with_threshold(delta)
     else:
-        found, rough = None, start.sketch(coupling.for_iteration().data, rank, draws)
+        rough = start.sketch(coupling.for_iteration().data, rank, draws)
+    # Cells that are all of one sign have a mean to fit, however few they are.
+    values = coupling.data.values
+    one_sign = (jnp.min(values, initial=0) >= 0) & (jnp.max(values, initial=0) > 0)
+    rough = rough._replace(shown=jnp.maximum(rough.shown, one_sign))
     form = trees.cast(inputs.form.filled(rough.scales), coupling.data.dtype)
     inputs = inputs._replace(coupling=coupling, form=form)
 
     solver = Descent(
         margins=margins_of(coupling.data),
         components=rank.live(),
-        shown=rough.shown(coupling.data),
+        shown=rough.shown,
         probes=jnp.concatenate([draws[:_PROBES], -draws[:_PROBES]]),
         first_noise=rough.scales.noise**2,
         floor=start.least_noise(coupling.data, rough.spectrum.values),
@@ -49,4 +58,23 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     problem = form.problem(coupling.for_iteration())
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
     x, y = canonical((result.x, result.y))
-    return Outcome(inputs, found, result.replace(x=x, y=y))
+    return Outcome(inputs, None, result.replace(x=x, y=y))
+
+
+def _around_cells(
+    inputs: Inputs, plan: Plan, units: Units, draws: Array
+) -> tuple[start.Sketch, Array]:
+    """The sketch of M as the signed default completes it, and that fit's Huber threshold."""
+    coupling, (m, n) = inputs.coupling, inputs.coupling.data.sides
+    rounds = plan._replace(options=Options("auto", _ROUNDS, history=False), scale=False)
+    signed = inputs._replace(state=None, tol=jnp.full_like(inputs.tol, _ROUGHLY))
+    found = best_product(signed, rounds, units)
+    x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance[0]
+    delta, observed = found.noise.threshold(variance), coupling.data.cells() / (m * n)
+    misses = coupling.with_threshold(_OUTLYING * delta).influence(coupling.data.residual(x, y))
+    completed = adjusted.minus(Adjusted.of(coupling.data.holding(-misses)), -x, y)
+    rough = start.sketch(completed.for_iteration(), inputs.rank(plan), draws)
+    scales = rough.scales._replace(noise=jnp.sqrt(variance), observed=observed)
+    # Predicting hidden cells takes all the shrinkage. It is reached when a tenth are missing.
+    trust = jnp.minimum(rough.trust + 10 * (1 - observed), 1)
+    return start.Sketch(rough.spectrum, scales, trust, jnp.any(y != 0, axis=1).sum()), delta

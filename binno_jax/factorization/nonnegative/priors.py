@@ -118,7 +118,8 @@ def update(
 
 def _moments(factor: Array, freedom: Array, margins: Margins) -> tuple[Array, Array]:
     """The prior's mean, and its variance by MacKay's rule, which allows for earlier shrinkage."""
-    count = margins.live.sum()
+    factor = jnp.where(margins.cells > 0, factor, 0)
+    count = jnp.maximum(jnp.sign(margins.cells).sum(), 1)
     mean = total(factor) / count
     spread = total(jnp.where(factor > 0, (factor - mean) ** 2, 0))
     variance = spread / jnp.where(freedom > 0, jnp.maximum(freedom, 1), count)

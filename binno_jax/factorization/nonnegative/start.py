@@ -12,6 +12,7 @@ from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.starts import Rank, scrambled, to_key
+from binno_jax.factorization.spectrum import significance
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.matrices.base import Data
 
@@ -30,11 +31,7 @@ class Sketch(NamedTuple):
     spectrum: Spectrum
     scales: Scales
     trust: Array  # how much of the residual's size the priors may take for noise
-
-    def shown(self, data: Data) -> Array:
-        """How many components stand above the noise; at least one."""
-        edge = self.scales.noise**2 * reach(data) / self.scales.observed
-        return jnp.maximum(jnp.sum(self.spectrum.values**2 > edge), 1)
+    shown: Array  # how many components stand above the noise
 
 
 def reach(data: Data) -> Scalar:
@@ -87,13 +84,14 @@ def sketch(data: Data, rank: Rank, draws: Array) -> Sketch:
     wide = batching.fori_loop(0, _PASSES, refine, first)
     values = jnp.where(rank.live(), wide.values[: rank.stored], 0)
     (m, n), real = data.sides, jnp.asarray(rank.real, data.dtype)
-    tail = divide(data.energy() - jnp.sum(values**2), (m - real) * (n - real))
-    noise = jnp.sqrt(jnp.maximum(tail, least_noise(data, values)))
-    edge = noise * reach(data) ** 0.5
+    tail, floor = data.energy() - jnp.sum(values**2), least_noise(data, values)
+    kept, variance = significance.of_spectrum(values, jnp.maximum(tail, 0), (m, n), floor, False)
+    shown = jnp.sum(kept & (values > 0))
     return Sketch(
         Spectrum(wide.x[: rank.stored], values, wide.y[: rank.stored]),
-        Scales(noise, values.sum() / real, 1.0, jnp.maximum(m, n)),
-        _trust(wide.values, jnp.maximum(jnp.sum(values > edge), 1), edge),
+        Scales(jnp.sqrt(variance), values.sum() / real, 1.0, jnp.maximum(m, n)),
+        _trust(wide.values, jnp.maximum(shown, 1), jnp.sqrt(variance * reach(data))),
+        shown,
     )
 
 
@@ -132,7 +130,7 @@ def _rotated(data: Data, rough: Sketch) -> Factors:
     The others start dead, and are revived if the residual calls for them.
     """
     values = rough.spectrum.values
-    kept = jnp.arange(len(values)) < rough.shown(data)
+    kept = jnp.arange(len(values)) < rough.shown
     x, y = rough.spectrum.factors(jnp.where(kept, divide(values, values[0]), 0))
     sign = jnp.where(jnp.sum(x**3, axis=1) + jnp.sum(y**3, axis=1) < 0, -1, 1)[:, None]
     idle = jnp.diag(jnp.where(kept, 0, jnp.ones_like(values)))

@@ -12,10 +12,11 @@ from jax import Array
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax.couplings.base import BaseCoupling
-from binno_jax.factorization.signed import gaussians, significance
+from binno_jax.factorization.signed import gaussians
 from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.signed.noise import Noise
 from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.spectrum import significance
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
