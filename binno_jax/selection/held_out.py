@@ -11,7 +11,7 @@ import numpy as np
 
 from binno_jax.factorization.common.starts import to_key
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.selection import blocks, cells
+from binno_jax.selection import blocks, cells, parallel
 
 
 class Suggestion(NamedTuple):
@@ -38,4 +38,7 @@ def suggest_rank(inputs: Inputs, plan: Plan, ranks: Sequence[int]) -> Suggestion
     # If the sweep's last rank is the choice, even a slow fall beyond it is worth a word.
     least_gain /= 4 if rank == max(ranks) else 1
     further = scores.choose([*ranks, *range(max(ranks) + 1, largest + 1)], least_gain)
-    return Suggestion(scores.errors_at(ranks), rank, (further or 0) > max(ranks))
+    least = parallel.significant_components(data, plan, rng)
+    if rank is not None:
+        rank = max(rank, min((r for r in ranks if r >= least), default=max(ranks)))
+    return Suggestion(scores.errors_at(ranks), rank, max(further or 0, least) > max(ranks))

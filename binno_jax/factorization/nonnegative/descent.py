@@ -158,7 +158,7 @@ class Descent(Solver):
         )
         allowing = squares / jnp.maximum(cells - used, cells / 20)
         # A poor fit must not pass for noise: that would license more shrinking, and a poorer fit.
-        return jnp.maximum(jnp.minimum(allowing, 2 * self.first_noise), self.floor)
+        return jnp.maximum(jnp.minimum(allowing, self.first_noise), self.floor)
 
     def _shifts(self, coupling: FactorCoupling, point: Point, noise: Array) -> Factors:
         """`Subproblem.shift` for x and for y."""

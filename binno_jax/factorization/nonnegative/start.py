@@ -85,7 +85,7 @@ def sketch(data: Data, rank: Rank, draws: Array) -> Sketch:
     values = jnp.where(rank.live(), wide.values[: rank.stored], 0)
     (m, n), real = data.sides, jnp.asarray(rank.real, data.dtype)
     tail, floor = data.energy() - jnp.sum(values**2), least_noise(data, values)
-    kept, variance = significance.of_spectrum(values, jnp.maximum(tail, 0), (m, n), floor, False)
+    kept, variance = significance.of_spectrum(values, jnp.maximum(tail, 0), (m, n), floor)
     shown = jnp.sum(kept & (values > 0))
     return Sketch(
         Spectrum(wide.x[: rank.stored], values, wide.y[: rank.stored]),

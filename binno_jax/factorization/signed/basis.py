@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import diagonal, eigh, inner, mm, row_norms, svd
-from binno_jax._core.types import Factors
+from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.signed.gaussians import Posterior, Side
+from binno_jax.factorization.signed.noise import typical
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.signed.variational import Estimate
 from binno_jax.factorization.upper.sparsest import least_l1
@@ -53,15 +54,17 @@ def centred(estimate: Estimate, seen: Observations, only_dense: bool = False) ->
     return shifted(estimate, seen, *means)
 
 
-def principal(estimate: Estimate, seen: Observations) -> Estimate:
-    """Orthogonal, balanced components, strongest first."""
+def principal(estimate: Estimate, seen: Observations, over_noise: bool = False) -> Estimate:
+    """Orthogonal, balanced components, strongest first: in M, or in M over its noise."""
     estimate = centred(estimate, seen)
     x, y = components(estimate, seen)
 
-    def root(factor: Array, posterior: Posterior, side: Side) -> tuple[Array, Array]:
+    def root(
+        factor: Array, posterior: Posterior, side: Side, weights: Scalar = 1.0
+    ) -> tuple[Array, Array]:
         # With the uncertainty included, directions that have shrunk away stay invertible.
-        uncertainty = side.average(posterior.covariance)[side.first :, side.first :]
-        moments = inner(factor, factor) + uncertainty * side.total
+        uncertainty = side.average(posterior.covariance * weights)[side.first :, side.first :]
+        moments = inner(factor * weights, factor) + uncertainty * side.total
         scale = jnp.sqrt(diagonal(moments))
         scale = jnp.where(scale > 0, scale, jnp.finfo(scale.dtype).eps ** 2)
         squares, vectors = eigh(moments / scale[:, None] / scale[None])
@@ -69,7 +72,8 @@ def principal(estimate: Estimate, seen: Observations) -> Estimate:
         return scale[:, None] * vectors * roots, vectors / roots / scale[:, None]
 
     of_x, whitening = root(x, estimate.x, seen.rows)
-    turn = svd(mm(of_x.T, root(y, estimate.y, seen.columns)[0]))[0].T
+    weights = typical(estimate.variance, seen) / estimate.variance if over_noise else 1.0
+    turn = svd(mm(of_x.T, root(y, estimate.y, seen.columns, weights)[0]))[0].T
     a, b = inner(turn, whitening), inner(turn, of_x)
     norms = row_norms(mm(a, x)), row_norms(mm(b, y))
     strengths, scale = norms[0] * norms[1], equalising(*norms)

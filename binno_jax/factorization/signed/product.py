@@ -83,18 +83,20 @@ def _shrunk(
     estimate, result = variational.iterate(
         start, inputs.state, seen, noise, jnp.sign(values), inputs.tol, plan.options
     )
-    return _significant(basis.principal(estimate, seen), seen, noise), result
+    return _significant(estimate, seen, noise), result
 
 
 def _significant(estimate: Estimate, seen: Observations, noise: Noise) -> Estimate:
     """Principal components, less those that noise explains."""
+    estimate = basis.principal(estimate, seen, over_noise=noise.by_column)
     coordinates = estimate.x.mean, estimate.y.mean
     weights = noise.reweighted(seen, *coordinates, estimate.variance).weights
     misses = adjusted.minus(seen.values, *seen.factors(*coordinates))
     misses = misses if weights is None else misses.holding(misses.values * weights.values)
     factors = basis.components(estimate, seen)
-    a, b, variance = significance.of_fit(factors, misses, weights, estimate.variance, seen.sides())
-    estimate = basis.turned(estimate, seen, a, b)._replace(variance=variance)
+    kept, variance = significance.of_fit(factors, misses, weights, estimate.variance, seen.sides())
+    keep = jnp.diag(kept.astype(variance.dtype))
+    estimate = basis.turned(estimate, seen, keep, keep)._replace(variance=variance)
     return basis.principal(estimate, seen) if noise.by_column else estimate
 
 

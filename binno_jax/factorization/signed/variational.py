@@ -64,7 +64,7 @@ def closed_form(spectrum: Spectrum, tail: Array, seen: Observations, floor: Arra
     """For a complete matrix and one noise level. `tail` is the energy beyond the spectrum."""
     values, (m, n) = spectrum.values, seen.sides()
     before = jnp.arange(len(values), dtype=values.dtype)
-    kept, variance = significance.of_spectrum(values, tail, (m, n), floor, seen.values.has_cells)
+    kept, variance = significance.of_spectrum(values, tail, (m, n), floor)
     share = divide(variance, values**2)
     half = (1 - (m + n - 2 * before) * share) / 2
     root = jnp.sqrt(jnp.maximum(half**2 - (m - before) * (n - before) * share**2, 0))
