@@ -138,7 +138,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def inverse_transform(self, X: MatrixLike) -> np.ndarray:
         """The rows that the codes X stand for, with missing cells filled in."""
-        check_is_fitted(self)
+        check_is_fitted(self, "_coder")
         codes = check_array(_opened(X)[0], accept_sparse="csr", dtype=_FLOATS)
         if codes.shape[1] != self._n_features_out:
             raise ValueError(
@@ -190,7 +190,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def _to_code(self, X: MatrixLike) -> tuple[Any, Coder, np.ndarray]:
         """Checked rows, and `edits.following` for the attributes as they are now."""
-        check_is_fitted(self)
+        check_is_fitted(self, "_coder")
         X, missing = self._checked(X, reset=False)
         coder = self._coder._replace(missing=missing)
         if coder.columns is not None:

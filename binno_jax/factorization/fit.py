@@ -147,5 +147,10 @@ class Fit(Result):
         labels, shares = (self.row_labels, self.column_labels), np.asarray(self.explained)
         return summary.table(np.asarray(self.x), y, shares, labels, check_count("top", top))
 
-    def _summary(self) -> dict[str, Array]:
-        return {"error": self.error} | super()._summary() | {"lower_gap": self.lower_gap}
+    def _summary(self) -> dict[str, Any]:
+        shown = {"error": self.error} | super()._summary() | {"lower_gap": self.lower_gap}
+        if is_traced(self) or np.ndim(self.y) != 2 or not hasattr(self.y, "__array__"):
+            return shown
+        living = int(np.asarray(self.y).any(1).sum())
+        fewer = {"components": summary.Text(f"{living} of {len(self.y)}")}
+        return fewer | shown if living < len(self.y) else shown

@@ -15,8 +15,8 @@ from binno_jax.factorization.common import contracts
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.nonnegative import descent, nmf
 from binno_jax.factorization.request import axes
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
-from binno_jax.factorization.request.units import Units, in_working_units, restored, unit_of
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.request.units import in_working_units, restored, unit_of
 from binno_jax.factorization.signed import stages, variational
 from binno_jax.factorization.spectrum import certificate
 from binno_jax.factorization.upper.nonzeros import capped
@@ -59,7 +59,7 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
         return _reported(_finished(inputs, plan, None), plan)
     inputs, units = in_working_units(inputs, plan)
     outcome = _finished(inputs, plan, units)
-    return _checked(restored(_reported(outcome, plan), units, outcome, inputs.coupling.data))
+    return _checked(restored(_reported(outcome, plan), outcome.units or units, outcome))
 
 
 def _finished(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
@@ -84,7 +84,7 @@ def _admitted(inputs: Inputs, plan: Plan) -> Inputs:
 
 def _reported(outcome: Outcome, plan: Plan) -> Fit:
     """The result in users' layout, with its error, its certificate and its final status."""
-    inputs, found, result, _ = outcome
+    inputs, found, result = outcome[:3]
     data, model, delta = inputs.coupling.data, inputs.form.model, inputs.coupling.threshold
     x, y = contracts.factors_of(data, plan.rank, (result.x, result.y))
     gap = jnp.full_like(result.psi2, jnp.nan)

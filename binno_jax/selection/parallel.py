@@ -5,10 +5,8 @@ import numpy as np
 from binno_jax.factorization.request.plan import Plan
 from binno_jax.matrices.base import Data
 
-_SHUFFLES = 30
-_SIGNIFICANT = (
-    1.28  # standard deviations, for 10%: a component too many harms less than one too few
-)
+_SHUFFLES = 50
+_SIGNIFICANT = 1.645  # standard deviations, for 5%
 _MOST_WORK = 1e8  # multiplications a shuffle; a larger matrix has held-out cells enough
 
 

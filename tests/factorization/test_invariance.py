@@ -33,7 +33,7 @@ def combinations():
 class Case:
     def __init__(self, kind, scale, huber, holes):
         self.options = KINDS[kind] | {"scale": bool(scale), "loss": "huber" if huber else "squared"}
-        self.rng = rng = np.random.default_rng(0)
+        self.rng = rng = np.random.default_rng(2)
         x, y = rng.normal(size=(SHAPE[0], 3)), rng.normal(size=(3, SHAPE[1]))
         if kind == "nonnegative":
             x, y = 2 * np.maximum(x, 0), np.maximum(y, 0) + np.eye(3, SHAPE[1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.factorization.coding.rows import Block, Columns, Complete, Normal, block_of, in_parts
+from binno_jax.factorization.nonnegative.priors import QUIET
 
 _FREE_ROUNDS, _HUBER_ROUNDS = 10, 30
 _JITTER = 1e-10  # relative to the diagonal; keeps dependent components solvable
@@ -43,11 +44,26 @@ class Coder(NamedTuple):
     prior: CodePrior | None = None
     columns: Columns | None = None
     missing: bool = False  # whether the cells that a sparse row does not store are missing
+    small_rows: bool = False  # whether a row's noise is taken to be no larger than its cells
+    never_empty: bool = False  # whether a row far quieter than the noise keeps its best component
 
     def encode(self, rows: MatrixLike, hidden: np.ndarray | None = None) -> np.ndarray:
         """The codes of dense or CSR `rows`, ignoring NaN and the `hidden` columns."""
         blocks = self.blocks(rows, hidden)
-        return np.concatenate([self.select(*self.regularised(block)) for block in blocks])
+        return np.concatenate([self._encoded(block) for block in blocks])
+
+    def _encoded(self, block: Block) -> np.ndarray:
+        codes = self.select(*self.regularised(block))
+        if self.small_rows:  # a row of zeros is coded as zeros, whatever the prior expects
+            codes[(block.squares() == 0) & (block.shares > 0)] = 0
+        if self.never_empty:
+            gram, target = block.normal()
+            alone = np.maximum(target, 0) / np.maximum(diagonals(gram), np.finfo(float).tiny)
+            gains = alone * target
+            quiet = block.squares() - gains.max(1) < QUIET * block.shares * self.y.shape[1]
+            best = np.arange(len(self.y)) == gains.argmax(1)[:, None]
+            codes = np.where((quiet & ~codes.any(1))[:, None] & best, alone, codes)
+        return codes
 
     def blocks(self, rows: MatrixLike, hidden: np.ndarray | None = None) -> Iterator[Block]:
         """The rows as problems, a few at a time."""
@@ -71,6 +87,10 @@ class Coder(NamedTuple):
             for _ in range(_HUBER_ROUNDS):
                 codes = _solve(gram + extra, target + pull, np.ones(target.shape, bool))
                 gram, target = block.normal(self.weights(block.misses(codes)))
+        if self.small_rows and self.prior is not None:
+            cells = np.maximum(block.shares * self.y.shape[1], 1)
+            noise = np.minimum((block.squares() + 1 / cells) / cells, 1)[:, None]
+            gram, target = gram / noise[..., None], target / noise
         return gram + extra, target + pull
 
     def weights(self, misses: np.ndarray) -> np.ndarray:

@@ -55,21 +55,25 @@ def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool
     x, y = np.asarray(fit.x, float), np.asarray(fit.y, float)
     rank, n = y.shape
     units = np.ones(n) if fit.column_scale is None else np.asarray(fit.column_scale, float)
+    varying = (
+        np.ones(n, bool) if fit.constant_columns is None else ~np.asarray(fit.constant_columns)
+    )
     if fit.row_offsets is not None:
-        x, y = np.column_stack([x, fit.row_offsets]), np.vstack([y, units])
+        x, y = np.column_stack([x, fit.row_offsets]), np.vstack([y, units * varying])
     offsets = np.zeros(n) if fit.column_offsets is None else np.asarray(fit.column_offsets, float)
-    columns = Columns(offsets, 1 / units)
+    columns = Columns(offsets, varying / units)
     delta = None if fit.huber_delta is None else float(fit.huber_delta) or None
     if fit.column_scale is not None and fit.state and "variances" in fit.state.memory:
         deviations = np.sqrt(np.asarray(fit.state.memory["variances"], float))
-        columns = Columns(offsets, np.exp(np.log(deviations).mean()) / deviations / units)
+        usual = np.exp(np.log(deviations)[varying].sum() / max(varying.sum(), 1))
+        columns = Columns(offsets, varying * usual / deviations / units)
     coder = Coder(y, np.zeros(len(y)), 0.0, nonnegative, delta, None, columns, missing)
 
     most = max(min(_SAMPLED_ROWS, _SAMPLED_NUMBERS // len(y) ** 2), 100)
     chosen = np.sort(np.random.default_rng(0).permutation(len(x))[:most])
     sample, codes = rows[chosen], x[chosen]
     gram, slopes, shares, typical = _at_the_fit(coder, sample, codes)
-    counts = column_counts(rows, missing)
+    counts = np.maximum(column_counts(rows, missing) * varying, 1e-30)
     if typical is None:
         typical = _mean_square_miss(fit, rows, columns.gains, counts)
     spent = (np.count_nonzero(x) + np.count_nonzero(y)) / counts.sum()
@@ -83,6 +87,8 @@ def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool
         prior=_prior(x, codes, gram / variance, slopes / variance, shares),
         columns=Columns(offsets, columns.gains / variance**0.5),
         huber_delta=delta and delta / variance**0.5,
+        small_rows=nonnegative,
+        never_empty=nonnegative,
     )
     zeros = np.mean(codes == 0, axis=0) * (np.arange(len(y)) < rank)
     return _with_zeros(coder, sample, codes, zeros)
@@ -161,6 +167,7 @@ def _with_zeros(coder: Coder, rows: MatrixLike, codes: np.ndarray, zeros: np.nda
 
 def within(coder: Coder, rows: MatrixLike, limit: int, rank: int) -> Coder:
     """The coder with cutoffs that leave the first `rank` codes at most `limit` nonzeros."""
+    coder = coder._replace(never_empty=False)
     while coder.prior is not None:
         margins = []
         cutoffs = np.maximum(coder.prior.cutoffs[:rank], 0)

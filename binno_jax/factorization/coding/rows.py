@@ -25,7 +25,7 @@ class Complete:
     """Dense or sparse rows with every cell observed. They share one Gram matrix."""
 
     def __init__(self, block: MatrixLike, y: np.ndarray, columns: Columns) -> None:
-        weighted = y * columns.gains**2
+        weighted, self.block, self.gains = y * columns.gains**2, block, columns.gains
         if isinstance(block, np.ndarray):
             self.target = (block - columns.offsets) @ weighted.T
         else:
@@ -34,6 +34,10 @@ class Complete:
 
     def normal(self) -> Normal:
         return self.gram, self.target
+
+    def squares(self) -> np.ndarray:
+        """Each row's sum of squares, for a coder without offsets."""
+        return (self.block * self.block) @ self.gains**2
 
 
 class Cells:
@@ -50,6 +54,9 @@ class Cells:
 
     def misses(self, codes: np.ndarray) -> np.ndarray:
         return self.values - codes @ self.y
+
+    def squares(self) -> np.ndarray:
+        return np.sum(self.values**2, axis=1)
 
 
 class Stored:
@@ -73,6 +80,9 @@ class Stored:
     def misses(self, codes: np.ndarray) -> np.ndarray:
         pairs = zip(codes.T, self.y, strict=True)
         return self.values - sum(x[self.owners] * y[self.block.indices] for x, y in pairs)
+
+    def squares(self) -> np.ndarray:
+        return np.bincount(self.owners, self.values**2, self.block.shape[0])
 
 
 Block = Complete | Cells | Stored

@@ -8,8 +8,8 @@ from binno_jax.factorization.common.results import canonical
 from binno_jax.factorization.nonnegative import start
 from binno_jax.factorization.nonnegative.descent import Descent
 from binno_jax.factorization.nonnegative.priors import margins_of
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
-from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.request.units import rescaled_columns
 from binno_jax.factorization.signed.product import best_product
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.adjusted import Adjusted
@@ -30,10 +30,10 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
         raise ValueError("state was left by a fit with another model, or without nonnegative=True")
     coupling, rank = inputs.coupling, inputs.rank(plan)
     draws = start.random_rows(coupling.data, rank, inputs.key)
-    if coupling.by_cell:
-        assert units is not None
-        rough, delta = _around_cells(inputs, plan, units, draws)
-        coupling = coupling.with_threshold(delta)
+    assert units is not None
+    if coupling.by_cell or plan.scale:
+        inputs, units, rough = _after_a_signed_fit(inputs, plan, units, draws)
+        coupling = inputs.coupling
     else:
         rough = start.sketch(coupling.for_iteration().data, rank, draws)
     # Cells that are all of one sign have a mean to fit, however few they are.
@@ -58,23 +58,30 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     problem = form.problem(coupling.for_iteration())
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
     x, y = canonical((result.x, result.y))
-    return Outcome(inputs, None, result.replace(x=x, y=y))
+    return Outcome(inputs, None, result.replace(x=x, y=y), units=units)
 
 
-def _around_cells(
+def _after_a_signed_fit(
     inputs: Inputs, plan: Plan, units: Units, draws: Array
-) -> tuple[start.Sketch, Array]:
-    """The sketch of M as the signed default completes it, and that fit's Huber threshold."""
-    coupling, (m, n) = inputs.coupling, inputs.coupling.data.sides
-    rounds = plan._replace(options=Options("auto", _ROUNDS, history=False), scale=False)
+) -> tuple[Inputs, Units, start.Sketch]:
+    """With that fit's Huber threshold and column noise; and the sketch of M as it fills it."""
+    rounds = plan._replace(options=Options("auto", _ROUNDS, history=False))
     signed = inputs._replace(state=None, tol=jnp.full_like(inputs.tol, _ROUGHLY))
     found = best_product(signed, rounds, units)
-    x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance[0]
-    delta, observed = found.noise.threshold(variance), coupling.data.cells() / (m * n)
-    misses = coupling.with_threshold(_OUTLYING * delta).influence(coupling.data.residual(x, y))
-    completed = adjusted.minus(Adjusted.of(coupling.data.holding(-misses)), -x, y)
+    x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance
+    level = found.seen.columns.average(variance)
+    if plan.scale:  # a column that is noisier than the rest would draw a component to itself
+        gains = jnp.sqrt(level / jnp.maximum(variance, level))
+        (inputs, units), y = rescaled_columns(inputs, units, gains), y * gains[None]
+    delta = found.noise.threshold(level)
+    coupling, data = inputs.coupling.with_threshold(delta), inputs.coupling.data
+    completed, observed = data, data.cells() / (data.sides[0] * data.sides[1])
+    if coupling.by_cell:
+        misses = coupling.with_threshold(_OUTLYING * delta).influence(data.residual(x, y))
+        completed = adjusted.minus(Adjusted.of(data.holding(-misses)), -x, y)
     rough = start.sketch(completed.for_iteration(), inputs.rank(plan), draws)
-    scales = rough.scales._replace(noise=jnp.sqrt(variance), observed=observed)
+    scales = rough.scales._replace(noise=jnp.sqrt(level), observed=observed)
     # Predicting hidden cells takes all the shrinkage. It is reached when a tenth are missing.
     trust = jnp.minimum(rough.trust + 10 * (1 - observed), 1)
-    return start.Sketch(rough.spectrum, scales, trust, jnp.any(y != 0, axis=1).sum()), delta
+    rough = start.Sketch(rough.spectrum, scales, trust, jnp.any(y != 0, axis=1).sum())
+    return inputs._replace(coupling=coupling), units, rough

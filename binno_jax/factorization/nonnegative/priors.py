@@ -16,6 +16,9 @@ from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 
 COLUMNS = 5
+#: A row that one component fits to within this share of the noise's variance is not made of that
+#: noise, however small it is, and so keeps that component.
+QUIET = 0.5
 _SWEEPS = 2  # a product with M costs more than a sweep, so each serves two
 _EM_STEPS = 3  # an iteration; each iteration goes on from the last
 _SLOPE = 4  # entries rise from the cut this steeply, which keeps the fit continuous in the data
@@ -111,6 +114,15 @@ def update(
         batching.any_member(cutting), learn_cut, lambda: (jnp.zeros_like(factor), prior.spike)
     )
     factor = _sweep(factor, others, target + ridge * mean, inverse, cut)
+
+    def never_empty() -> Array:
+        alone = divide(jnp.maximum(target, 0), curvature) * margins.live
+        gains = alone * target
+        most = gains.max(0, keepdims=True)
+        quiet = margins.power - divide(most, margins.cells) < QUIET * problem.noise
+        return jnp.where(quiet & (gains == most) & ~jnp.any(factor > 0, 0)[None], alone, factor)
+
+    factor = batching.rarely(cutting, never_empty, factor)
     kept = jnp.where(factor > 0, inverse, 0)
     uncertainty = trust**2 * total(kept * (noise * divide(margins.cells, margins.cells.sum())))
     return factor, ComponentPriors(total(kept * curvature), uncertainty, spike)

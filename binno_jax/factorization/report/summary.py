@@ -8,7 +8,7 @@ from binno_jax._core.types import AnyArray, Labels
 _LONGEST_LABEL = 40
 
 
-class _Table(str):
+class Text(str):
     """Text that a prompt or a notebook shows as it would be printed."""
 
     def __repr__(self) -> str:
@@ -72,4 +72,4 @@ def table(
             lines.append(f"{head}  {count:>{width}} {name:<7}  {_leading(loadings, names, top)}")
             head = " " * len(head)
     lines.append(f"{'all':>9}  {explained.sum():>6.1%}")
-    return _Table("\n".join(lines))
+    return Text("\n".join(lines))

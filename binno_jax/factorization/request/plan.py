@@ -72,6 +72,19 @@ class Inputs(NamedTuple):
 Offsets = tuple[Array | None, Array | None]
 
 
+class Units(NamedTuple):
+    """M = unit·(scale∘(what is fitted + offsets) + levels); `scale` and `levels` go by column."""
+
+    unit: Array  # a power of 4, so that neither it nor its root rounds anything
+    offsets: Offsets
+    scale: Array | None
+    energy: Array  # ‖M/unit‖²
+    rounding: Array  # the variance below which a fit is exact, in working units
+    constant: Array | None  # the columns that are left out
+    levels: Array
+    total: Array  # the sum of squares of what is fitted
+
+
 class Outcome(NamedTuple):
     """What a method hands back."""
 
@@ -79,3 +92,4 @@ class Outcome(NamedTuple):
     found: Survey | None
     result: Result
     offsets: Offsets = (None, None)
+    units: Units | None = None  # if it changed them

@@ -1,7 +1,5 @@
 """The units that a fit works in: offsets taken off, columns scaled, magnitudes near 1."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,24 +7,12 @@ from jax import Array, lax
 from binno_jax._core.linalg import divide
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan
+from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Excluding
 
 _FEWEST_CELLS = 10  # fewer can agree by chance
-
-
-class Units(NamedTuple):
-    """M = unit·(scale∘(what is fitted + offsets) + levels); `scale` and `levels` go by column."""
-
-    unit: Array  # a power of 4, so that neither it nor its root rounds anything
-    offsets: Offsets
-    scale: Array | None
-    energy: Array  # ‖M/unit‖²
-    rounding: Array  # the variance below which a fit is exact, in working units
-    constant: Array | None  # the columns that are left out
-    levels: Array
 
 
 def unit_of(data: Data) -> Array:
@@ -138,8 +124,17 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
         offsets = _means(typical, plan)
     rounding = _rounding(typical if plan.scale or plan.center else data, stored)
     data = adjusted.less_offsets(data.for_iteration(), *offsets)
-    units = Units(unit, offsets, scale, energy, rounding, constant, levels)
+    units = Units(unit, offsets, scale, energy, rounding, constant, levels, data.energy())
     return _rescaled(inputs._replace(coupling=coupling.replace(data=data)), units), units
+
+
+def rescaled_columns(inputs: Inputs, units: Units, gains: Array) -> tuple[Inputs, Units]:
+    """Scaled, uncentred inputs with each column multiplied by its gain."""
+    assert units.scale is not None
+    data = adjusted.times_columns(inputs.coupling.data, gains)
+    init = inputs.init and (inputs.init[0], inputs.init[1] * gains[None])
+    inputs = inputs._replace(coupling=inputs.coupling.replace(data=data), init=init)
+    return inputs, units._replace(scale=units.scale / gains, total=data.energy())
 
 
 def _size(units: Units) -> Array:
@@ -162,9 +157,9 @@ def _rescaled(inputs: Inputs, units: Units) -> Inputs:
     return inputs._replace(coupling=coupling, form=form, init=init)
 
 
-def restored(fit: Fit, units: Units, outcome: Outcome, start: Data) -> Fit:
-    """The fit in M's units. `start` is the matrix that `in_working_units` gave."""
-    data, shifts, total = outcome.inputs.coupling.data, outcome.offsets, start.energy()
+def restored(fit: Fit, units: Units, outcome: Outcome) -> Fit:
+    """The fit in M's units."""
+    data, shifts = outcome.inputs.coupling.data, outcome.offsets
     size, (for_x, for_y) = _size(units), _stretch(units)
     rows, columns = (
         base if base is None or shift is None else base + shift
@@ -189,7 +184,7 @@ def restored(fit: Fit, units: Units, outcome: Outcome, start: Data) -> Fit:
         column_offsets=None if columns is None else (columns * gain + units.levels) * units.unit,
         column_scale=None if units.scale is None else units.scale * units.unit,
         column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
-        unexplained=divide(misses.sum(), total),
+        unexplained=divide(misses.sum(), units.total),
         constant_columns=units.constant,
         unobserved=jnp.stack(hidden).astype(jnp.int32),
     )

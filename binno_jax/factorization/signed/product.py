@@ -8,8 +8,7 @@ from jax import Array
 from binno_jax._core.linalg import divide
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.common.results import closed_form
-from binno_jax.factorization.request.plan import Inputs, Offsets, Plan
-from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.request.plan import Inputs, Offsets, Plan, Units
 from binno_jax.factorization.signed import basis, variational
 from binno_jax.factorization.signed.noise import Noise
 from binno_jax.factorization.signed.observations import Observations

@@ -9,8 +9,7 @@ from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan
-from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
 from binno_jax.factorization.signed import basis, spike_slab, variational
 from binno_jax.factorization.signed.noise import typical
 from binno_jax.factorization.signed.observations import Observations

@@ -141,7 +141,7 @@ def _fitted(for_x: _Block, for_y: _Block, form: Formulation) -> Factors:
 
 def capped(outcome: Outcome, is_learnt: bool) -> Outcome:
     """The outcome itself if it is within the limits."""
-    inputs, found, result, _ = outcome
+    inputs, found, result = outcome[:3]
     if inputs.nonzeros is None:
         return outcome
     given, data = (result.x, result.y), inputs.coupling.data

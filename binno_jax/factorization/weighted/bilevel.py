@@ -3,8 +3,7 @@
 from binno_jax._core.types import Factors
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
-from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
 from binno_jax.factorization.upper import gauge
 from binno_jax.factorization.weighted import lower, relax
 from binno_jax.factorization.weighted.defaults import surveyed

@@ -9,8 +9,7 @@ from jax import Array
 
 from binno_jax._core.types import PyTree
 from binno_jax.factorization.common.starts import random_start
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan
-from binno_jax.factorization.request.units import Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
 from binno_jax.factorization.weighted.defaults import surveyed
 from binno_jax.problem import Problem
 from binno_jax.solvers import driver
