@@ -1,15 +1,15 @@
 """Frames from image files: a folder of them, and the pages of each."""
 
-import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from binno_jax._core.optional import require
+from binno_jax.io import tiff
 from binno_jax.io.errors import ReadError, dimensions
 from binno_jax.io.ffmpeg import video_frames
 from binno_jax.io.formats import SUFFIXES
@@ -18,8 +18,7 @@ from binno_jax.io.frames import natural_key
 if TYPE_CHECKING:
     from PIL.ImageFile import ImageFile
 
-_PAGED = ("TIFF", "PNG", "WEBP")  # a JPEG's further pictures are previews and depth maps
-_SUBFILE_TYPE, _BITS, _DESCRIPTION = 254, 258, 270  # TIFF tags
+_PAGED = ("PNG", "WEBP")  # a JPEG's further pictures are previews and depth maps
 
 
 class Pages(NamedTuple):
@@ -36,9 +35,7 @@ def list_pages(path: Path, max_frames: int | None) -> list[Pages]:
     listed: list[Pages] = []
     left = max_frames or sys.maxsize
     for file in _image_files(path) if path.is_dir() else [path]:
-        with _opened(file) as image:
-            size, colour = (image.height, image.width), not _is_grey(image)
-            numbers = _frame_numbers(image, file.name)
+        numbers, size, colour = _survey(file)
         if len(numbers) < 2 and file == path:
             raise ReadError("this is a single image; name the folder that holds the frames")
         listed.append(Pages(file, numbers[:left], size, colour))
@@ -52,17 +49,15 @@ def image_frames(listed: list[Pages]) -> Iterator[np.ndarray]:
     """Each page upright, at its own depth."""
     size = None
     for file, numbers, *_ in listed:
-        with _opened(file) as image, _opened(file) as twin:
-            for number in numbers:
-                frame = _page(image, twin, number, file)
-                size = size or frame.shape[:2]
-                if frame.shape[:2] != size:
-                    raise ReadError(
-                        f"{f'page {number + 1} of ' if number else ''}{file.name} is "
-                        f"{dimensions(frame.shape[:2])} pixels "
-                        f"but {listed[0].file.name} is {dimensions(size)}"
-                    )
-                yield frame
+        for number, frame in zip(numbers, _pages(file, numbers), strict=True):
+            size = size or frame.shape[:2]
+            if frame.shape[:2] != size:
+                raise ReadError(
+                    f"{f'page {number + 1} of ' if number else ''}{file.name} is "
+                    f"{dimensions(frame.shape[:2])} pixels "
+                    f"but {listed[0].file.name} is {dimensions(size)}"
+                )
+            yield frame
 
 
 def _image_files(folder: Path) -> list[Path]:
@@ -85,59 +80,38 @@ def _opened(file: Path) -> Iterator["ImageFile"]:
         raise ReadError(f"{file.name} is truncated, damaged or not an image") from error
 
 
-def _frame_numbers(image: "ImageFile", name: str) -> list[int]:
-    count = getattr(image, "n_frames", 1) if image.format in _PAGED else 1
-    if image.format != "TIFF":
-        return list(range(count))
-    # ImageJ lays all its axes along the pages, and gives a very large stack a single page.
-    stated = dict(re.findall(r"^(\w+)=(\d+)$", str(image.getexif().get(_DESCRIPTION)), re.M))
-    axes = [
-        f"{stated[a]} {a}" for a in ("channels", "slices", "frames") if int(stated.get(a, 1)) > 1
-    ]
-    if len(axes) > 1:
-        raise ReadError(f"{name} interleaves {' and '.join(axes)}; save one series as a stack")
-    if int(stated.get("images", 1)) > count:
-        raise ReadError(f"{name} lists {count} of its {stated['images']} images; save it in parts")
-    numbers = []
-    for number in range(count):
-        image.seek(number)
-        if not image.getexif().get(_SUBFILE_TYPE, 0) & 1:  # a thumbnail
-            numbers.append(number)
-    return numbers or [0]
+def _survey(file: Path) -> tuple[list[int], tuple[int, int], bool]:
+    if tiff.is_tiff(file):
+        return tiff.survey(file)
+    with _opened(file) as image:
+        count = getattr(image, "n_frames", 1) if image.format in _PAGED else 1
+        return list(range(count)), (image.height, image.width), not _is_grey(image)
+
+
+def _pages(file: Path, numbers: list[int]) -> Iterator[np.ndarray]:
+    with ExitStack() as files:
+        stack = files.enter_context(tiff.opened(file)) if tiff.is_tiff(file) else None
+        image = None
+        for number in numbers:
+            pixels = None if stack is None else tiff.page_pixels(stack.pages[number])
+            if pixels is None:
+                image = image or files.enter_context(_opened(file))
+                if image.tell() != number:
+                    image.seek(number)
+                # Pillow keeps only the high byte of 16-bit colour.
+                pixels = next(video_frames(file)) if _is_deep_colour(image) else _pixels(image)
+            yield pixels
 
 
 def _is_grey(image: "ImageFile") -> bool:
     return image.mode in ("L", "F") or image.mode.startswith("I")
 
 
-def _page(image: "ImageFile", twin: "ImageFile", number: int, file: Path) -> np.ndarray:
-    """One page. Pillow keeps only the high byte of 16-bit colour, so that takes a detour."""
-    if image.tell() != number:
-        image.seek(number)
-    if _is_grey(image) or not _is_deep(image):
-        return _pixels(image)
-    if image.format != "TIFF":
-        return next(video_frames(file))
-    # FFmpeg reads no further pages. Read with the bytes swapped, the high byte is the low one.
-    twin.seek(number)
-    twin.tile = [tile._replace(args=_swapped(tile.args, file)) for tile in twin.tile]
-    return _pixels(image).astype(np.uint16) << 8 | _pixels(twin)
-
-
-def _is_deep(image: "ImageFile") -> bool:
-    if image.format == "TIFF":
-        return bool(np.max(image.getexif().get(_BITS, 8)) > 8)
+def _is_deep_colour(image: "ImageFile") -> bool:
     layout = image.tile[0].args if image.tile else None
     if image.format == "PPM":
-        return isinstance(layout, tuple) and layout[-1] > 255
-    return image.format == "PNG" and ";16" in str(layout)
-
-
-def _swapped(layout: object, file: Path) -> tuple[object, ...]:
-    if not (isinstance(layout, tuple) and layout[0][:-1] in ("RGB;16", "RGBA;16", "RGBX;16")):
-        raise ReadError(f"{file.name} has deep colours in separate planes; save it as plain RGB")
-    little = layout[0][-1] == "L" or (layout[0][-1] == "N" and sys.byteorder == "little")
-    return (layout[0][:-1] + ("B" if little else "L"), *layout[1:])
+        return isinstance(layout, tuple) and layout[-1] > 255 and not _is_grey(image)
+    return image.format == "PNG" and ";16" in str(layout) and not _is_grey(image)
 
 
 def _pixels(image: "ImageFile") -> np.ndarray:
