@@ -2,23 +2,26 @@
 
 import numpy as np
 
+from binno_jax._core.types import MatrixLike
 from binno_jax.io.errors import ReadError, check_size
 from binno_jax.io.frames import natural_key
 from binno_jax.io.options import Options
 from binno_jax.io.result import Matrix, counted
 from binno_jax.io.tables.grid import Coded
-from binno_jax.io.tables.labels import label
+from binno_jax.io.tables.labels import as_labels
 from binno_jax.io.tables.numbers import MISSING, TEXT, parse
 
 MOST_DENSE = 50_000_000
+REPEATS = "repeated pairs have their mean"
 
 
 def from_entries(
-    rows: Coded, columns: Coded, amounts: np.ndarray, notes: list[str], options: Options
+    rows: Coded, columns: Coded, amounts: np.ndarray | None, notes: list[str], options: Options
 ) -> Matrix:
-    """Sum the amounts that share both keys."""
-    import scipy.sparse
-
+    """Without `amounts`, the entries are counted."""
+    missing = options.absent == "missing"
+    ratings = missing and amounts is not None
+    amounts = np.ones(len(rows.codes)) if amounts is None else amounts.astype(float, copy=False)
     check_size([len(amounts)], options.max_cells, "entries")
     (i, row_labels), (j, column_labels) = _in_order(rows), _in_order(columns)
     keyed = (i >= 0) & (j >= 0)
@@ -29,10 +32,10 @@ def from_entries(
         i, j, amounts = i[keyed], j[keyed], amounts[keyed]
     (i, row_labels), (j, column_labels) = _in_use(i, row_labels), _in_use(j, column_labels)
     shape = len(row_labels), len(column_labels)
-    values = scipy.sparse.csr_array((amounts, (i, j)), shape=shape)
-
-    cells, missing = shape[0] * shape[1], options.absent == "missing"
-    notes.append(f"{counted(len(i), 'line')} summed into {counted(values.nnz, 'cell')}")
+    values, cells = gathered(amounts, i, j, shape, mean=ratings), shape[0] * shape[1]
+    how = "in" if ratings else "summed into"
+    notes.append(f"{counted(len(i), 'line')} {how} {counted(values.nnz, 'cell')}")
+    notes += [REPEATS] * (ratings and values.nnz < len(i))
     if values.nnz < cells:
         notes.append(f"pairs with no line are {options.absent} (see --absent)")
     sparse = options.sparse
@@ -47,9 +50,27 @@ def from_entries(
     return Matrix(values, tuple(row_labels), tuple(column_labels), notes=tuple(notes))
 
 
+def gathered(
+    amounts: np.ndarray, i: np.ndarray, j: np.ndarray, shape: tuple[int, int], *, mean: bool
+) -> MatrixLike:
+    """CSR, with the sum of the amounts in each cell, or the mean of those that are known."""
+    import scipy.sparse
+
+    values = scipy.sparse.csr_array((amounts, (i, j)), shape=shape)
+    if mean and values.nnz < len(amounts):
+        known = ~np.isnan(amounts)
+        sums, counts = (
+            scipy.sparse.csr_array((terms, (i, j)), shape=shape).data
+            for terms in (np.where(known, amounts, 0), known.astype(amounts.dtype))
+        )
+        with np.errstate(invalid="ignore"):
+            values.data = sums / counts
+    return values
+
+
 def _in_order(keys: Coded) -> tuple[np.ndarray, list[str]]:
     """Each entry's place among the labels in natural order, or -1 where its key is missing."""
-    names = [label(cell) for cell in keys.cells]
+    names = as_labels(keys.cells, merge=True)
     parsed = {name: parse(name, ".") for name in names if name}
     # Among words NA may be Namibia; among numbers it is a missing key.
     numeric = all(kind != TEXT for _, kind in parsed.values())

@@ -31,7 +31,9 @@ def opened(path: Path) -> Iterator["VideoStream"]:
     # FFmpeg would otherwise follow a playlist, or a name with a colon, to the network.
     local = {"protocol_whitelist": "file"}
     # Not `options`: PyAV hands those to each stream, and crashes on one that the header omits.
-    with require("av", "video").open(str(path.resolve()), container_options=local) as container:
+    with require("av", "video").open(
+        str(path.resolve()), container_options=local, metadata_errors="replace"
+    ) as container:
         if not container.streams.video:
             raise ReadError("holds no video stream")
         yield container.streams.video[0]

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -9,13 +10,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from binno_jax.io.errors import ReadError, listing, naming
+from binno_jax._core.room import capacity
+from binno_jax.io.errors import ReadError, flag, listing, naming
 
 DESCRIPTIONS = {
     "text": "a text table",
     "workbook": "a spreadsheet workbook",
     "parquet": "a Parquet table",
     "hdf5": "an HDF5 file",
+    "netcdf": "a netCDF-3 file",
     "tenx": "a 10x folder",
     "npy": "a NumPy .npy array",
     "npz": "a NumPy .npz archive",
@@ -30,6 +33,7 @@ SUFFIXES = {
     "workbook": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
     "parquet": (".parquet", ".pq"),
     "hdf5": (".h5", ".hdf5", ".h5ad"),
+    "netcdf": (".nc3",),
     "npy": (".npy",),
     "npz": (".npz",),
     "mat": (".mat",),
@@ -40,12 +44,16 @@ SUFFIXES = {
     ),
     "image": (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".pbm", ".webp"),
 }
+_BYTES_PER_CELL = 32
+_COPIES = 3  # of a text in memory at once: its bytes, its characters and its lines
+_CONTROL = rb"[\x00-\x08\x0e-\x19]"
 _ZIP = b"PK\x03\x04"
 _PACKINGS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY", "xz": rb"\xfd7zXZ"}
 _SIGNATURES = {
     "text": rb"\xff\xfe|\xfe\xff",  # UTF-16, whose zeros would look binary
     "parquet": rb"PAR1\x15",
     "hdf5": rb"\x89HDF",
+    "netcdf": rb"CDF[\x01\x02]",
     "npy": rb"\x93NUMPY",
     "mat": rb"MATLAB \d\.\d MAT-file",
     "mtx": rb"(?i:%%MatrixMarket)",
@@ -57,6 +65,7 @@ _UNSUPPORTED = {
     "a Python pickle, which is never loaded because it can run code": rb"\x80[\x02-\x05]",
     "a web page, perhaps from a failed download": rb"\s*(?i:<!doctype html|<html)",
     "a Git LFS pointer; fetch the data with git lfs pull": rb"version https://git-lfs",
+    "netCDF in the CDF-5 format; convert it with nccopy -k nc4": rb"CDF\x05",
     "a PDF document": rb"%PDF-",
     "compressed with zstd; unpack it": rb"\x28\xb5\x2f\xfd",
     "a tar archive; unpack it first": rb"(?s).{257}ustar[\x00 ][0 ]",
@@ -78,10 +87,38 @@ def open_bytes(path: Path) -> BinaryIO:
     return path.open("rb")
 
 
+def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False) -> bytes:
+    """A text file unpacked. Since that can be any size, it is measured as it comes.
+
+    In a `wide` table each separator stands for a cell.
+    """
+    buffer, cells = io.BytesIO(), 0
+    with open_bytes(path) as file:
+        file.seek(start)
+        while chunk := file.read(1 << 22):
+            buffer.write(chunk)
+            if wide and b'"' not in chunk:
+                cells += next((chunk.count(mark) for mark in b"\t;|," if mark in chunk), 0)
+            if max(cells, buffer.tell() // _BYTES_PER_CELL) > max_cells + 2**16:
+                raise ReadError(
+                    f"more text than the limit of {max_cells:,} cells allows; "
+                    f"raise {flag('max_cells')} if memory allows"
+                )
+            if _COPIES * buffer.tell() > (room := capacity(host=True)):
+                raise ReadError(
+                    f"holds over {buffer.tell() / 1e9:.2g} GB of text, "
+                    f"too much to parse in {room / 1e9:.3g} GB of memory"
+                )
+    return buffer.getvalue()
+
+
 def format_of(path: Path) -> str:
     """A key of DESCRIPTIONS. A name that contradicts the content is refused."""
     if path.is_dir():
-        return "tenx" if tenx_files(path, "matrix.mtx") else "folder"
+        if tenx_files(path, "matrix.mtx"):
+            return "tenx"
+        images = any(file.suffix.lower() in SUFFIXES["image"] for file in path.iterdir())
+        return "parquet" if not images and parquet_parts(path) else "folder"
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file or folder")
     if not path.is_file():
@@ -91,19 +128,24 @@ def format_of(path: Path) -> str:
         if packing == "zip":
             with zipfile.ZipFile(path) as archive:
                 suffix = _suffix(Path(_only_member(archive).filename))
-        named = next((kind for kind, known in SUFFIXES.items() if suffix in known), None)
+        named = format_named(suffix)
         if named and found and named != found:
             raise ReadError(
                 f"named {suffix} but holds {DESCRIPTIONS[found]}; "
                 f"rename it to end in {SUFFIXES[found][0]}"
             )
+        kind = named or found or ("text" if _is_padded_text(path) else None)
         # FFmpeg knows hundreds of formats, and is the judge of the rest.
-        kind = named or found or ("video" if not packing and find_spec("av") else None)
+        kind = kind or ("video" if not packing and find_spec("av") else None)
         if kind is None:
             raise ReadError(f"unknown format; the formats read are {_main_suffixes()}")
         if packing and kind not in ("text", "mtx"):
             raise ReadError(f"compressed with {packing}; unpack it first")
     return kind
+
+
+def format_named(suffix: str) -> str | None:
+    return next((kind for kind, known in SUFFIXES.items() if suffix in known), None)
 
 
 def expected(path: Path, kind: str) -> str:
@@ -116,6 +158,26 @@ def expected(path: Path, kind: str) -> str:
 def tenx_files(folder: Path, name: str) -> list[Path]:
     """The files called `name`, a pattern, perhaps compressed or with a sample's name in front."""
     return sorted(f for f in folder.iterdir() if re.fullmatch(rf"(?!\.).*({name})(\.gz)?", f.name))
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """The files of a table that Spark, Dask or Arrow wrote as a folder, without their markers."""
+    known = SUFFIXES["parquet"]
+    files = [*folder.glob("*"), *folder.glob("*=*/**/*")]
+    return [
+        file
+        for file in files
+        if file.is_file()
+        and not file.name.startswith((".", "_"))
+        and (file.suffix in known or (folder.suffix in known and not file.suffix))
+    ]
+
+
+def _is_padded_text(path: Path) -> bool:
+    """Instruments fill out a field of text with zero bytes."""
+    with open_bytes(path) as file:
+        head = file.read(4096).replace(b"\0", b"")
+    return len(head.splitlines()) > 1 and not re.search(_CONTROL, head)
 
 
 def _suffix(path: Path) -> str:
@@ -171,6 +233,6 @@ def _format_of_content(path: Path) -> str | None:
         if re.match(signature, head, re.DOTALL):
             return kind
     # Netpbm images begin with a text header.
-    if re.search(rb"[\x00-\x08\x0e-\x19]", head) or re.match(rb"P[1-6]\s", head):
+    if re.search(_CONTROL, head) or re.match(rb"P[1-6]\s", head):
         return None
     return "text"

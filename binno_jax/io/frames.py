@@ -17,7 +17,9 @@ def natural_key(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def uniform(frames: Iterable[np.ndarray], colour: bool) -> Iterator[np.ndarray]:
+def uniform(
+    frames: Iterable[np.ndarray], colour: bool, finite: bool = True
+) -> Iterator[np.ndarray]:
     """Frames that are all (H, W), or all (H, W, 3), and of one type."""
     first = None
     for count, source in enumerate(frames, 1):
@@ -25,18 +27,20 @@ def uniform(frames: Iterable[np.ndarray], colour: bool) -> Iterator[np.ndarray]:
         first = first or _kind(frame)
         if _kind(frame) != first:
             raise ReadError(f"frame {count} is {_kind(frame)} but frame 1 is {first}")
-        if frame.dtype.kind == "f" and not np.isfinite(frame).all():
+        if finite and frame.dtype.kind == "f" and not np.isfinite(frame).all():
             raise ReadError(f"frame {count} holds NaN or Inf; fill or drop such values")
         yield frame
     if first is None:
         raise ReadError("holds no frames")
 
 
-def stack(frames: Iterable[np.ndarray], colour: bool, max_cells: int) -> np.ndarray:
+def stack(
+    frames: Iterable[np.ndarray], colour: bool, max_cells: int, finite: bool = True
+) -> np.ndarray:
     """(T, H, W) or (T, H, W, 3), in the frames' own type."""
     # A bytearray grows in place, where np.stack would hold every frame twice.
     data = bytearray()
-    for count, frame in enumerate(uniform(frames, colour), 1):
+    for count, frame in enumerate(uniform(frames, colour, finite), 1):
         check_size((count, *frame.shape), max_cells)
         data += frame.tobytes()
     return np.frombuffer(data, frame.dtype).reshape(count, *frame.shape)

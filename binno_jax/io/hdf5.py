@@ -1,5 +1,6 @@
-"""HDF5 files: plain ones, AnnData's .h5ad, and those of 10x Genomics."""
+"""HDF5 files: plain ones, netCDF-4, AnnData's .h5ad, loom, and those of 10x Genomics."""
 
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -7,9 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from binno_jax._core.optional import require
+from binno_jax._core.room import require_room
 from binno_jax._core.types import MatrixLike
 from binno_jax.io import tenx
-from binno_jax.io.errors import ReadError, check_size, listing
+from binno_jax.io.errors import ReadError, check_size, flag, listing
+from binno_jax.io.netcdf import unpacked
 from binno_jax.io.result import Matrix
 from binno_jax.io.variables import Variable, choose
 
@@ -18,6 +21,9 @@ Node: TypeAlias = Any
 _Names: TypeAlias = tuple[str, ...] | None
 
 _PARTS = ("data", "indices", "indptr")
+_LABEL_BYTES = 64  # of a Python string, beside its characters
+# Loom fixes no names for its labels: these are loompy's, Scanpy's and velocyto's.
+_LOOM_ROWS, _LOOM_COLUMNS = ("Gene", "var_names", "Accession"), ("CellID", "obs_names")
 # The tables that name the rows and the columns of each part of an AnnData.
 _AXES = {
     "X": ("obs", "var"),
@@ -32,27 +38,44 @@ _AXES = {
 
 def read_hdf5(path: Path, name: str | None, max_cells: int) -> Matrix:
     with require("h5py", "io").File(path, "r") as file:
-        variables = _variables(file)
-        annotated = "obs" in file and "var" in file
-        default = "X" if annotated and "X" in variables else None
-        name = choose(variables, name.strip("/") if name else default, clip=False)
+        asked = name.strip("/") if name else None
+        variables = _variables(file, asked)
+        annotated, loom = "obs" in file and "var" in file, "row_attrs" in file
+        main = "X" if annotated else "matrix" if loom else None
+        name = choose(variables, asked or (main if main in variables else None), clip=False)
+        if annotated and not asked and not name.startswith(("X", "layers/", "raw")):
+            raise ReadError(f"has no X, only {name}; to read that, pass {flag('variable', name)}")
         values, node = variables[name].read(max_cells), file[name]
         notes = [f"variable {name}"]
-        labels: list[_Names] = [None, None]
+        layers = [key for key in variables if key.startswith(("layers/", "raw/X"))]
+        if main in variables and layers:
+            notes.append(f"also holds {listing(layers)} (see --variable)")
+
+        def along(axis: int, labels: Node) -> _Names:
+            if labels is None or axis >= values.ndim:
+                return None
+            return _strings(labels, values.shape[axis], max_cells)
+
+        rows = columns = None
         if annotated and (axes := _AXES.get(name.partition("/")[0])):
-            labels = [_index(axis and file.get(axis), max_cells) for axis in axes]
-            if default and (layers := [k for k in variables if k.startswith(("layers/", "raw/X"))]):
-                notes.append(f"also holds {listing(layers)} (see --variable)")
+            tables = [axis and file.get(axis) for axis in axes]
+            rows, columns = along(0, _index(tables[0])), along(1, _index(tables[1]))
+            if axes[1] and axes[1].endswith("var"):
+                notes += tenx.mixture(along(1, _first(file, axes[1], ["feature_types"])))
+        elif loom and (name == main or name in layers):
+            rows = along(0, _first(file, "row_attrs", _LOOM_ROWS))
+            columns = along(1, _first(file, "col_attrs", _LOOM_COLUMNS))
         elif hasattr(node, "keys") and "barcodes" in node:
-            labels = _tenx_labels(node, max_cells)
-            notes.append(tenx.NOTE)
-    for names, size in zip(labels, values.shape, strict=False):
-        if names is not None and len(names) != size:
-            raise ReadError(f"damaged: {len(names):,} labels for a side of {size:,}")
-    return Matrix(values, labels[0], labels[1], notes=tuple(notes))
+            keys = (
+                ("features/id", "features/name") if "features" in node else ("genes", "gene_names")
+            )
+            rows = tenx.feature_labels(*(along(0, node[key]) or () for key in keys))
+            columns = along(1, node["barcodes"])
+            notes += [tenx.NOTE, *tenx.mixture(along(0, node.get("features/feature_type")))]
+    return Matrix(values, rows, columns, notes=tuple(notes))
 
 
-def _variables(file: Node) -> dict[str, Variable]:
+def _variables(file: Node, asked: str | None) -> dict[str, Variable]:
     found: dict[str, Variable] = {}
 
     def visit(name: str, node: Node) -> None:
@@ -71,19 +94,21 @@ def _variables(file: Node) -> dict[str, Variable]:
                 found[name] = Variable(shape, partial(_sparse, node, shape), stored)
 
     file.visititems(visit)
+    # That walk gives each array one name and follows no link, where NeXus files have many.
+    seen = any(f"{key}/".startswith(f"{asked}/") for key in found)
+    if asked and not seen and (node := file.get(asked)) is not None:
+        visit(asked, node)
+        for key, member in node.items() if hasattr(node, "keys") else ():
+            if member is not None:
+                visit(f"{asked}/{key}", member)
     return found
 
 
 def _dense(dataset: Node) -> np.ndarray:
-    """Unpacked by the CF conventions, which netCDF and most instruments follow."""
-    values, attributes = np.asarray(dataset[()]), dataset.attrs
-    for key in ("_FillValue", "missing_value"):
-        if key in attributes and (fill := np.isin(values, attributes[key])).any():
-            values = np.where(fill, np.nan, values)
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-        values = values.astype(float) * scale + offset
-    return values
+    netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Dimid" in dataset.attrs
+    # Older files show only in the fill value that the library set.
+    netcdf = netcdf or ("DIMENSION_LIST" in dataset.attrs and bool(dataset.fillvalue))
+    return unpacked(np.asarray(dataset[()]), dataset.attrs, netcdf=netcdf)
 
 
 def _sparse(group: Node, shape: tuple[int, int]) -> MatrixLike:
@@ -100,25 +125,27 @@ def _sparse(group: Node, shape: tuple[int, int]) -> MatrixLike:
     return matrix
 
 
-def _strings(node: Node, max_cells: int) -> tuple[str, ...]:
-    if hasattr(node, "keys"):  # pandas' own types are groups of arrays
-        if "categories" not in node:
-            return _strings(node["values"], max_cells)
-        names = (*_strings(node["categories"], max_cells), "")
-        return tuple(names[code] for code in node["codes"][()])
-    check_size(node.shape, max_cells, "labels")
+def _strings(node: Node, count: int | None, max_cells: int) -> tuple[str, ...]:
+    """The `count` labels in `node`. Their number is checked before any is read."""
+    if hasattr(node, "keys") and "categories" not in node:  # pandas' types are groups of arrays
+        return _strings(node["values"], count, max_cells)
+    array = node["codes"] if hasattr(node, "keys") else node
+    if count is not None and array.size != count:
+        raise ReadError(f"damaged: {array.size:,} labels for a side of {count:,}")
+    check_size([array.size], max_cells, "labels")
+    require_room(array.size * (array.dtype.itemsize + _LABEL_BYTES), f"reading {array.name}")
+    if array is not node:
+        names = (*_strings(node["categories"], None, max_cells), "")
+        return tuple(names[code] for code in array[()])
     cells = node[node.dtype.names[0]] if node.dtype.names else node[()]
     return tuple(c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells)
 
 
-def _index(table: Node, max_cells: int) -> _Names:
+def _index(table: Node) -> Node:
     """An AnnData table's index. Before version 0.7 it was the first field of one array."""
-    if hasattr(table, "keys"):
-        table = table.get(table.attrs.get("_index", "_index"))
-    return None if table is None else _strings(table, max_cells)
+    return table.get(table.attrs.get("_index", "_index")) if hasattr(table, "keys") else table
 
 
-def _tenx_labels(group: Node, max_cells: int) -> list[_Names]:
-    keys = ("features/id", "features/name") if "features" in group else ("genes", "gene_names")
-    ids, names = (_strings(group[key], max_cells) for key in keys)
-    return [tenx.feature_labels(ids, names), _strings(group["barcodes"], max_cells)]
+def _first(file: Node, group: str, names: Iterable[str]) -> Node:
+    table = file.get(group)
+    return next((table[name] for name in names if hasattr(table, "keys") and name in table), None)

@@ -1,29 +1,24 @@
 """One reader for every file that can hold a matrix."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
+from binno_jax.io import parquet
 from binno_jax.io.arrays import read_npy, read_npz
-from binno_jax.io.errors import MAX_CELLS, ReadError, dimensions, flag, naming
+from binno_jax.io.errors import MAX_CELLS, ReadError, flag, naming
 from binno_jax.io.formats import DESCRIPTIONS, expected, format_of
-from binno_jax.io.frames import array_frames, stack, white_level
 from binno_jax.io.hdf5 import read_hdf5
 from binno_jax.io.market import read_market
 from binno_jax.io.matlab import read_mat
+from binno_jax.io.netcdf import read_classic
 from binno_jax.io.options import Options, Several, as_words
-from binno_jax.io.parquet import read_parquet
 from binno_jax.io.result import Matrix
-from binno_jax.io.storage import stored_as, trimmed
-from binno_jax.io.tables.grid import Grid
+from binno_jax.io.storage import as_matrix, stored_as
 from binno_jax.io.tables.long import long_matrix
 from binno_jax.io.tables.table import parse_grid
 from binno_jax.io.tables.text import text_grids
-from binno_jax.io.tables.wide import wide_matrix
+from binno_jax.io.tables.wide import Body, wide_body
 from binno_jax.io.tables.workbook import sheet_grid
 from binno_jax.io.tenx import read_tenx
 from binno_jax.io.video import decode
@@ -70,9 +65,10 @@ def read_matrix(
         skip_rows: lines to ignore at the top.
         keep_totals: keep a last row or column that is named as, and is, the sum of the others.
         sheet: a sheet's name, or its number from 1.
-        variable: the array to take from a .mat, .npz or HDF5 file, such as `"data.M"`.
+        variable: the array to take from a .mat, .npz, HDF5 or netCDF file, such as `"data.M"`.
         rows, columns, values: the columns of a long table, which has one entry a line.
-            Repeated pairs are summed; without `values`, they are counted.
+            Repeated pairs are summed, or averaged if `absent` is "missing"; without `values`,
+            they are counted.
         absent: what a pair with no line in a long table is, or a cell that a sparse file omits.
         sparse: give a SciPy CSR array (True) or a NumPy array (False) whatever the file holds.
         max_cells: refuse a file with more cells, or more sparse entries, than this.
@@ -81,51 +77,77 @@ def read_matrix(
         use_columns, drop_columns: the only columns of data, or those to ignore, by name or by
             number from 1.
     """
-    path = Path(path)
-    fields = [str(name) for name in (rows, columns, values) if name is not None]
-    if fields and (rows is None or columns is None):
-        raise ValueError(f"a long table needs both {flag('rows')} and {flag('columns')}")
-    use_columns, drop_columns = as_words(use_columns), as_words(drop_columns)
-    if fields and (use_columns or drop_columns or header_rows):
-        raise ValueError(
-            f"{flag('use_columns')}, {flag('drop_columns')} and {flag('header_rows')} are for "
-            f"wide tables; with {flag('rows')}, only the columns named are read"
-        )
-    if skip_rows < 0:
-        raise ValueError(f"{flag('skip_rows')} must be 0 or more, not {skip_rows}")
     options = Options(
         header=header,
         header_rows=header_rows,
         row_labels=row_labels,
+        delimiter=delimiter,
         decimal=decimal,
+        encoding=encoding,
+        skip_rows=skip_rows,
+        sheet=sheet,
+        variable=variable,
         keep_totals=keep_totals,
         na_values=as_words(na_values),
-        use_columns=use_columns,
-        drop_columns=drop_columns,
+        use_columns=as_words(use_columns),
+        drop_columns=as_words(drop_columns),
         absent=absent,
         sparse=sparse,
         max_cells=max_cells,
     )
+    path, fields = Path(path), long_fields(rows, columns, values, options)
     kind = format_of(path)
     with naming(path, expected(path, kind)):
-        _check_use(kind, ["text"], delimiter=delimiter, encoding=encoding)
-        _check_use(kind, ["workbook"], sheet=sheet)
-        _check_use(kind, ["mat", "npz", "hdf5"], variable=variable)
-        _check_use(kind, _GRIDS, decimal=decimal, skip_rows=skip_rows or None)
-        _check_use(kind, _GRIDS, header_rows=header_rows)
-        _check_use(kind, _TABLES, rows=rows, header=header or None, row_labels=row_labels or None)
-        if kind == "parquet":
-            matrix = read_parquet(path, fields, options)
-        elif kind == "text":
-            step = _PIECE if fields else None
-            grids = text_grids(path, delimiter, encoding, skip_rows, max_cells, step)
-            matrix = _read_table(grids, fields, skip_rows, options)
-        elif kind == "workbook":
-            grid = sheet_grid(path, sheet, skip_rows, max_cells)
-            matrix = _read_table(iter([grid]), fields, skip_rows, options)
-        else:
-            matrix = trimmed(_as_matrix(_read_array(path, kind, variable, max_cells)), options)
-        return stored_as(matrix, options)
+        return stored_as(read_source(path, kind, fields, options)[0], options)
+
+
+def long_fields(
+    rows: str | None, columns: str | None, values: str | None, options: Options
+) -> list[str]:
+    """The columns of a long table that were named; none for a wide one."""
+    fields = [str(name) for name in (rows, columns, values) if name is not None]
+    if fields and (rows is None or columns is None):
+        raise ValueError(f"a long table needs both {flag('rows')} and {flag('columns')}")
+    if fields and (options.use_columns or options.drop_columns or options.header_rows):
+        raise ValueError(
+            f"{flag('use_columns')}, {flag('drop_columns')} and {flag('header_rows')} are for "
+            f"wide tables; with {flag('rows')}, only the columns named are read"
+        )
+    return fields
+
+
+def read_source(
+    path: Path, kind: str, fields: list[str], options: Options
+) -> tuple[Matrix, Body | None]:
+    """The matrix and, for a wide table, where it lies in the file."""
+    _check_use(kind, ["text"], delimiter=options.delimiter, encoding=options.encoding)
+    _check_use(kind, ["workbook"], sheet=options.sheet)
+    _check_use(kind, ["mat", "npz", "hdf5", "netcdf"], variable=options.variable)
+    _check_use(kind, _GRIDS, decimal=options.decimal, skip_rows=options.skip_rows or None)
+    _check_use(kind, _GRIDS, header_rows=options.header_rows)
+    _check_use(kind, _TABLES, rows=fields or None, header=options.header or None)
+    _check_use(kind, _TABLES, row_labels=options.row_labels or None)
+    if kind not in _TABLES:
+        array = _read_array(path, kind, options.variable, options.max_cells)
+        return as_matrix(array, options), None
+    if kind == "parquet":
+        if fields:
+            return parquet.long_parquet(path, fields, options), None
+        body = parquet.wide_body(parquet.open_table(path, [], options), options)
+        return body.matrix, body
+    if kind == "text":
+        grids = text_grids(path, options, _PIECE if fields else None)
+    else:
+        grids = iter([sheet_grid(path, options.sheet, options.skip_rows, options.max_cells)])
+    head = next(grids, None)
+    if head is None or not head.lines:
+        after = f" after row {options.skip_rows}" if options.skip_rows else ""
+        raise ReadError(f"the table is empty{after}")
+    if fields:
+        return long_matrix(head, grids, fields, options), None
+    next(grids, None)  # the end, which frees the text
+    body = wide_body(parse_grid(head, options), options)
+    return body.matrix, body
 
 
 def _check_use(kind: str, kinds: list[str], **options: object) -> None:
@@ -135,45 +157,17 @@ def _check_use(kind: str, kinds: list[str], **options: object) -> None:
             raise ReadError(f"{flag(name)} does not apply to {DESCRIPTIONS[kind]}")
 
 
-def _read_table(
-    grids: Iterator[Grid], fields: list[str], skip_rows: int, options: Options
-) -> Matrix:
-    head = next(grids, None)
-    if head is None or not head.lines:
-        raise ReadError(f"the table is empty{f' after row {skip_rows}' if skip_rows else ''}")
-    if fields:
-        return long_matrix(head, grids, fields, options)
-    next(grids, None)  # the end, which frees the text
-    return wide_matrix(parse_grid(head, options), options)
-
-
 def _read_array(path: Path, kind: str, variable: str | None, max_cells: int) -> Matrix:
     """The array as the file has it, of any type and shape."""
-    if kind == "hdf5":
-        return read_hdf5(path, variable, max_cells)
+    if kind in ("hdf5", "netcdf"):
+        return (read_hdf5 if kind == "hdf5" else read_classic)(path, variable, max_cells)
     if kind == "tenx":
         return read_tenx(path, max_cells)
     if kind in ("video", "folder", "image"):
-        return Matrix(decode(path, False, None, max_cells)[0])
+        return Matrix(decode(path, kind, max_cells))
     if kind in ("mat", "npz"):
         array, name = (read_mat if kind == "mat" else read_npz)(
             path, variable, max_cells, clip=False
         )
         return Matrix(array, notes=() if name is None else (f"variable {name}",))
     return Matrix((read_npy if kind == "npy" else read_market)(path, max_cells))
-
-
-def _as_matrix(found: Matrix) -> Matrix:
-    array = found.values
-    if array.dtype.kind == "c":
-        raise ReadError("holds complex numbers; save their real part or their magnitude")
-    if array.ndim < 2 or 0 in array.shape:
-        raise ReadError(f"holds an array of shape ({dimensions(array.shape)}), not a matrix")
-    if array.ndim == 2:
-        exact = np.float32 if array.dtype == np.float32 else np.float64
-        return replace(found, values=array.astype(exact, copy=False))
-    frames = array if array.ndim == 3 else stack(array_frames(array), False, array.size)
-    pixels = frames.reshape(len(frames), -1).T.astype(np.float32, order="C")
-    pixels /= white_level(frames)
-    np.minimum(pixels, 1, out=pixels)
-    return Matrix(pixels, frame_shape=(frames.shape[1], frames.shape[2]), notes=found.notes)

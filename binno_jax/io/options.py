@@ -1,6 +1,6 @@
 """What the user has settled about a file, so that it need not be guessed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -22,14 +22,31 @@ def as_words(given: Several) -> tuple[str, ...]:
     return tuple(str(item).strip() for item in items)
 
 
+def find_column(field: str, names: Sequence[str], known: str) -> int:
+    """The column of exactly this name, or else the one that differs only in spelling or case."""
+    spellings: list[Callable[[str], str]] = [str, label, lambda name: label(name).casefold()]
+    for spelled in spellings:
+        if found := [k for k, name in enumerate(names) if spelled(name) == spelled(field)]:
+            break
+    if len(found) != 1:
+        count = "several columns are" if found else "no column is"
+        raise ReadError(f"{count} named {field!r}; {known}")
+    return found[0]
+
+
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_matrix` that give cells their meaning."""
+    """The keywords of `read_matrix`, but for the columns of a long table."""
 
     header: bool | None = None
     header_rows: int | None = None
     row_labels: bool | None = None
+    delimiter: str | None = None
     decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+    sheet: str | int | None = None
+    variable: str | None = None
     keep_totals: bool = False
     na_values: tuple[str, ...] = ()
     use_columns: tuple[str, ...] = ()
@@ -37,8 +54,12 @@ class Options:
     absent: str = "zero"
     sparse: bool | None = None
     max_cells: int = MAX_CELLS
+    #: The table goes back to its owner whole, so doubts that are only about labels need no answer.
+    in_place: bool = False
 
     def __post_init__(self) -> None:
+        if self.skip_rows < 0:
+            raise ValueError(f"{flag('skip_rows')} must be 0 or more, not {self.skip_rows}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"{flag('decimal')} must be '.' or ',', not {self.decimal!r}")
         if self.absent not in ("zero", "missing"):
@@ -65,10 +86,15 @@ class Options:
         """The `na_values` that are no numbers."""
         return frozenset(self.na_values) - self._missing_numbers.keys()
 
-    def hide(self, values: np.ndarray) -> None:
-        """Put NaN for the `na_values` that are numbers, however the file spelled them."""
+    @np.errstate(over="ignore")
+    def hide(self, values: np.ndarray, stored: np.ndarray | None = None) -> None:
+        """Put NaN for the `na_values` that are numbers, however the file spelled them.
+
+        They are compared in the type of the values as `stored`: -9999.9 in float32 is another
+        number than in float64.
+        """
         for number in self._missing_numbers.values():
-            values[values == number] = np.nan
+            values[(values if stored is None else stored) == number] = np.nan
 
     def chosen(self, columns: Iterable[int], names: Sequence[str] | None, width: int) -> list[int]:
         """The columns to use, in the order asked for, or else those that are not dropped."""
@@ -78,7 +104,8 @@ class Options:
         for place, name in enumerate(names or ()):
             exact.setdefault(name, []).append(place)
             folded.setdefault(name.casefold(), []).append(place)
-        for word in map(label, self.use_columns or self.drop_columns):
+        for given in self.use_columns or self.drop_columns:
+            word = given if given in exact else label(given)
             places = exact.get(word) or folded.get(word.casefold())
             if not places and not (word.isdecimal() and 1 <= int(word) <= width):
                 known = f" or one of {listing(filter(None, names), 20)}" if names else ""

@@ -5,20 +5,56 @@ from dataclasses import replace
 import numpy as np
 
 from binno_jax._core.types import MatrixLike
-from binno_jax.io.errors import check_size
+from binno_jax.io.entries import REPEATS, gathered
+from binno_jax.io.errors import ReadError, check_size, dimensions
+from binno_jax.io.frames import array_frames, stack, white_level
 from binno_jax.io.options import Options
 from binno_jax.io.result import Matrix
 
 
-def trimmed(matrix: Matrix, options: Options) -> Matrix:
-    """An array without the columns and the values that the options leave out."""
+def as_matrix(found: Matrix, options: Options) -> Matrix:
+    """An array as floats, without the columns and the values that the options leave out."""
+    array = found.values
+    if array.dtype.kind == "c":
+        raise ReadError("holds complex numbers; save their real part or their magnitude")
+    if array.ndim < 2 or 0 in array.shape:
+        raise ReadError(f"holds an array of shape ({dimensions(array.shape)}), not a matrix")
+    matrix = _from_frames(found, options) if array.ndim > 2 else _from_cells(found, options)
     values, names = matrix.values, matrix.column_labels
     if options.use_columns or options.drop_columns:
         kept = options.chosen(range(values.shape[1]), names, values.shape[1])
         values = (values if isinstance(values, np.ndarray) else _csr(values))[:, kept]
         names = names and tuple(names[column] for column in kept)
-    options.hide(values if isinstance(values, np.ndarray) else values.data)
     return replace(matrix, values=values, column_labels=names)
+
+
+def _from_cells(found: Matrix, options: Options) -> Matrix:
+    array, notes = found.values, found.notes
+    exact = np.float32 if array.dtype == np.float32 else np.float64
+    if isinstance(array, np.ndarray):
+        options.hide(values := array.astype(exact, copy=False), array)
+        return replace(found, values=values)
+    values = array if array.format == "coo" else _csr(array)
+    values.data, stored = values.data.astype(exact, copy=False), values.data
+    options.hide(values.data, stored)
+    if values.format == "coo" and options.absent == "missing":
+        values = gathered(values.data, values.row, values.col, values.shape, mean=True)
+        notes += (REPEATS,) * (values.nnz < len(stored))
+    return replace(found, values=values, notes=notes)
+
+
+def _from_frames(found: Matrix, options: Options) -> Matrix:
+    array = found.values
+    frames = array if array.ndim == 3 else stack(array_frames(array), False, array.size, False)
+    stored = frames.reshape(len(frames), -1).T
+    pixels = stored.astype(np.float32, order="C")
+    options.hide(pixels, stored)
+    known = stored[~np.isnan(pixels)] if np.isnan(pixels.min()) else stored
+    white = white_level(known) if known.size else 1
+    pixels /= white
+    np.minimum(pixels, 1, out=pixels)
+    notes = found.notes + (f"values divided by {white}",) * (white != 1)
+    return Matrix(pixels, frame_shape=(frames.shape[1], frames.shape[2]), notes=notes)
 
 
 def stored_as(matrix: Matrix, options: Options) -> Matrix:

@@ -20,7 +20,15 @@ def read_tenx(folder: Path, max_cells: int) -> Matrix:
         values = read_market(matrix, max_cells)
     genes, cells = _lines(features, values.shape[0]), _lines(barcodes, values.shape[1])
     rows = feature_labels([gene[0] for gene in genes], [gene[:2][-1] for gene in genes])
-    return Matrix(values, rows, tuple(cell[0] for cell in cells), notes=(NOTE,))
+    notes = NOTE, *mixture([gene[2] for gene in genes if gene[2:]])
+    return Matrix(values, rows, tuple(cell[0] for cell in cells), notes=notes)
+
+
+def mixture(types: Sequence[str] | None) -> list[str]:
+    """A note if the features are of several types: antibodies' counts dwarf those of genes."""
+    counts = Counter(types or ())
+    held = listing(f"{count:,} {name}" for name, count in counts.items())
+    return [f"features of several types, on different scales: {held}"] * (len(counts) > 1)
 
 
 def feature_labels(ids: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:

@@ -56,18 +56,15 @@ def read_frames(
     return Clip(frames, footage.fps)
 
 
-def decode(
-    path: Path, colour: bool, max_frames: int | None, max_cells: int
-) -> tuple[np.ndarray, float]:
-    """A clip's frames in the file's own type, and the frame rate."""
-    footage = open_footage(path, format_of(path), None, max_frames, max_cells)
-    return _gather(footage, colour, max_cells), footage.fps
+def decode(path: Path, kind: str, max_cells: int) -> np.ndarray:
+    """A clip's grey frames in the file's own type, with any NaN."""
+    return _gather(open_footage(path, kind, max_cells=max_cells), False, max_cells, finite=False)
 
 
-def _gather(footage: Footage, colour: bool, max_cells: int) -> np.ndarray:
+def _gather(footage: Footage, colour: bool, max_cells: int, finite: bool = True) -> np.ndarray:
     shape = (footage.length if footage.exact else 1, *footage.size)
     check_size((*shape, 3) if colour else shape, max_cells)
-    return stack(footage.frames(), colour, max_cells)
+    return stack(footage.frames(), colour, max_cells, finite)
 
 
 def write_video(

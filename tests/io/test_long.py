@@ -40,7 +40,26 @@ def test_a_last_line_of_totals_is_no_entry(orders):
 
 def test_absent_pairs_can_be_missing(orders):
     values = read_matrix(orders, **FIELDS, absent="missing").values
-    np.testing.assert_array_equal(values, [[4, np.nan], [np.nan, 3.5]])
+    np.testing.assert_array_equal(values, [[4, np.nan], [np.nan, 1.75]])
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".mtx"])
+def test_repeated_ratings_have_their_mean(tmp_path, suffix):
+    lines = [(1, 1, 5), (1, 1, 5), (1, 2, 1), (1, 2, 4), (1, 2, 99), (2, 1, 0), (2, 2, 99)]
+    frame, path = pd.DataFrame(lines, columns=[*"uvw"]), tmp_path / f"stars{suffix}"
+    fields = {} if suffix == ".mtx" else {"rows": "u", "columns": "v", "values": "w"}
+    if suffix == ".mtx":
+        banner = "%%MatrixMarket matrix coordinate integer general\n2 2 7\n"
+        path.write_text(banner + frame.to_csv(sep=" ", header=False, index=False))
+    else:
+        (frame.to_csv if suffix == ".csv" else frame.to_parquet)(path, index=False)
+    matrix = read_matrix(path, **fields, absent="missing", na_values=99, sparse=False)
+    np.testing.assert_array_equal(matrix.values, [[5, 2.5], [0, np.nan]])
+    assert "repeated pairs have their mean" in matrix.notes
+    assert read_matrix(path, **fields, sparse=False).values.tolist() == [[10, 104], [0, 99]]
+    if fields:
+        counts = read_matrix(path, rows="u", columns="v", absent="missing")
+        assert counts.values.tolist() == [[2, 3], [1, 1]]
 
 
 def test_ratings_stay_sparse_with_their_zeros(orders):

@@ -13,6 +13,7 @@ from binno_jax.io.tables.numbers import BLANK, MISSING, NUMBER, TEXT, is_number,
 from binno_jax.io.tables.pairs import refuse_long_table
 from binno_jax.io.tables.table import Table
 
+_AS_DATA = "first column read as data (--row-labels if it is labels)"
 _MEASURE = re.compile(r"[-+<>~]? ?\d[\d.,]* ?[^\d]{0,6}")
 
 
@@ -26,10 +27,18 @@ def split_columns(
     if row_labels is False or not chosen:
         return None, chosen
     columns = columns if options.use_columns else chosen
-    first, kinds = columns[0], table.kinds[rows.start : rows.stop]
+    body = slice(rows.start, rows.stop)
+    first, kinds = columns[0], table.kinds[body]
     texts, numbers = (kinds == TEXT).sum(axis=0), (kinds == NUMBER).sum(axis=0)
     words = {column for column in columns if texts[column] and not numbers[column]}
-    if names and names[first] == labels.CORNER and len(columns) > 1:
+    if (
+        names
+        and names[first] in labels.CORNERS
+        and len(columns) > 1
+        and not (
+            row_labels is None and not texts[first] and _is_measured(table, rows, names, columns)
+        )
+    ):
         row_labels = True
     elif header:
         words |= {c for c in columns if c in header.keys or _is_key(table, rows, header.names, c)}
@@ -43,11 +52,13 @@ def split_columns(
     for column in sorted(words):
         if column != first or (row_labels is None and not numbers[first]):
             _refuse_misspelled_numbers(table, rows, column, is_first=column == first)
-    if first not in words and _first_is_labels(table, rows, names, columns):
+    if first not in words and _first_is_labels(table, rows, names, columns, options):
         words.add(first)
     data = [column for column in columns if column not in words]
     pivoted = header and (len(header.rows) > 1 or (len(header.keys) > 1 and len(data) > 2))
-    if row_labels is None and not pivoted:
+    # With holes in several columns of numbers, there is a table to fill whatever its keys are.
+    fillable = options.in_place and len(data) > 1 and np.isnan(table.values[body, data]).any()
+    if row_labels is None and not pivoted and not fillable:
         refuse_long_table(table, rows, names, sorted(words), columns)
     return _row_labels(table, rows, names, sorted(words), row_labels), data
 
@@ -59,7 +70,7 @@ def _filled_columns(table: Table, rows: range, names: list[str] | None) -> list[
         return list(range(filled[0], filled[-1] + 1))
     columns: list[int] = np.flatnonzero(present | np.array(names, bool)).tolist()
     corner = names[columns[0]]
-    if not present[columns[0]] and corner != labels.CORNER and labels.names_identifier(corner):
+    if not present[columns[0]] and corner not in labels.CORNERS and labels.names_identifier(corner):
         table.grid.notes.append(f"left out empty column {names[columns.pop(0)]!r}")
     return columns
 
@@ -72,7 +83,7 @@ def _row_labels(
         return None
 
     def cells(column: int) -> list[str]:
-        return list(map(labels.label, table.column(column, rows)))
+        return labels.as_labels(table.column(column, rows))
 
     def titles(columns: list[int]) -> str:
         return listing(repr((names and names[column]) or column + 1) for column in columns)
@@ -113,8 +124,16 @@ def _is_key(table: Table, rows: range, names: list[str], column: int) -> bool:
     return not (table.values[rows.start : rows.stop, column] % 1 > 0).any()
 
 
+def _is_measured(table: Table, rows: range, names: list[str], columns: list[int]) -> bool:
+    """Whether the first column's numbers belie a name such as NO, label or product."""
+    name, values = names[columns[0]], table.values[rows.start : rows.stop]
+    if labels.names_key(name) or name == labels.CORNERS[1]:
+        return False
+    return labels.measured(values[:, columns[0]], values[:1000, columns[1:21]])
+
+
 def _first_is_labels(
-    table: Table, rows: range, names: list[str] | None, columns: list[int]
+    table: Table, rows: range, names: list[str] | None, columns: list[int], options: Options
 ) -> bool:
     """Whether a first column of numbers is labels: an index, years, customer numbers."""
     first, body = columns[0], slice(rows.start, rows.stop)
@@ -123,12 +142,17 @@ def _first_is_labels(
         return False
     if names:
         name, others = names[first], [names[column] for column in columns[1:]]
-        if not name or labels.names_identifier(name):
+        if not name or (
+            labels.names_identifier(name) and not _is_measured(table, rows, names, columns)
+        ):
             return True
         if labels.names_axis(name) and labels.ordered(numbers):
             return True
         if not is_number(name) and sum(map(is_number, others)) > len(others) / 2:
             return True
+        if labels.names_identifier(name):
+            table.grid.notes.append(_AS_DATA)
+            return False
         if labels.one_family([name, *others]):
             return False
     # Most columns of data show themselves within a few rows.
@@ -148,12 +172,14 @@ def _first_is_labels(
     if names and (pattern or (odd and labels.beside_families(name, others))):
         pattern = "codes"
     if pattern and pattern != "count":
+        if options.in_place:
+            return True
         raise ReadError(
             f"the first column ({listing(map(labels.label, cells[:3]))}, ...) could be row labels "
             f"or data; pass {flag('row_labels', True)} or {flag('row_labels', False)}"
         )
     if pattern or odd:
-        table.grid.notes.append("first column read as data (--row-labels if it is labels)")
+        table.grid.notes.append(_AS_DATA)
     return False
 
 

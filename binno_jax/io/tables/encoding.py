@@ -1,14 +1,12 @@
 """From a text file's bytes to its text."""
 
 import codecs
-import io
 import re
 from pathlib import Path
 
 from binno_jax.io.errors import ReadError, flag
-from binno_jax.io.formats import open_bytes
+from binno_jax.io.formats import read_bytes
 
-_BYTES_PER_CELL = 32
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,19 +22,11 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(path: Path, encoding: str | None, max_cells: int) -> tuple[str, list[str]]:
+def read_text(
+    path: Path, encoding: str | None, max_cells: int, wide: bool
+) -> tuple[str, list[str]]:
     """The text with Unix line ends, and a note on the encoding unless it is UTF-8 or given."""
-    buffer = io.BytesIO()
-    with open_bytes(path) as file:
-        while chunk := file.read(1 << 22):
-            buffer.write(chunk)
-            if buffer.tell() > _BYTES_PER_CELL * max_cells + 2**16:
-                raise ReadError(
-                    f"more text than the limit of {max_cells:,} cells allows; "
-                    f"raise {flag('max_cells')} if memory allows"
-                )
-    text, notes = _decode(buffer.getvalue(), encoding)
-    buffer.close()
+    text, notes = _decode(read_bytes(path, max_cells, wide=wide), encoding)
     text = text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", "")
     if re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise ReadError(

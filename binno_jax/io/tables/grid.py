@@ -32,6 +32,7 @@ class Grid:
     lines: Sequence[int]
     delimiter: str | None = None  # None for a sheet, " " for any run of white space
     notes: list[str] = field(default_factory=list)
+    source: str = ""  # the sheet's name, or the delimiter as the file spells it
     typed: ClassVar[bool] = False  # whether the file itself says which cells are text
 
     def __post_init__(self) -> None:

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from binno_jax.io.tables.grid import Cell
+from binno_jax.io.tables.numbers import TEXT, parse
 
-CORNER = "label"  # above the row labels of the tables we write
+# Above the row labels of the tables we write: the second if they could pass for measurements.
+CORNERS = ("label", "row label")
 
 _TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
 # The quote that keeps a label from being taken for a formula, or for a row of totals.
@@ -30,10 +32,33 @@ _AXIS = re.compile(r"year|date|time|timestamp|day|week|month|period|frame|jahr|a
 
 def label(cell: Cell) -> str:
     """A cell as a label: trimmed, with composed accents, and 17850.0 as 17850."""
-    text = unicodedata.normalize("NFC", str(cell)).strip()
-    if text.startswith("'") and _NEEDS_QUOTE.match(text):
-        return text[1:]
+    text = _as_written(cell)
     return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
+
+
+def as_labels(cells: Sequence[Cell], *, merge: bool = False) -> list[str]:
+    """A line of labels. 2.0 stays 2.0 among words, or beside a 2.
+
+    With `merge`, 2.0 and 2 are one label if all the others are numbers too.
+
+    >>> as_labels(["7.0", "8"]), as_labels(["2.0", "2"]), as_labels(["v1", "2.0", "v3"])
+    (['7', '8'], ['2.0', '2'], ['v1', '2.0', 'v3'])
+    """
+    tidy = [label(cell) for cell in cells]
+    written = [
+        _as_written(cell) if isinstance(cell, str) and ".0" in cell else name
+        for cell, name in zip(cells, tidy, strict=True)
+    ]
+    if written == tidy:
+        return tidy
+    words = sum(parse(name, ".")[1] == TEXT for name in tidy)
+    clash = len(set(tidy)) < len(set(written)) and (words or not merge)
+    return written if clash or 2 * words > len(tidy) else tidy
+
+
+def _as_written(cell: Cell) -> str:
+    text = unicodedata.normalize("NFC", str(cell)).strip()
+    return text[1:] if text.startswith("'") and _NEEDS_QUOTE.match(text) else text
 
 
 def quoted(text: str) -> str:
@@ -116,6 +141,13 @@ def zero_padded(cells: Sequence[Cell]) -> bool:
 def ordered(numbers: np.ndarray) -> bool:
     steps = np.diff(numbers)
     return bool((steps > 0).all() or (steps < 0).all())
+
+
+def measured(numbers: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a column has fractions, and is not the one column in order, as an axis would be."""
+    numbers = numbers[np.isfinite(numbers)]
+    axis = ordered(numbers) and not any(map(ordered, others[:1000, :20].T))
+    return bool((numbers % 1 > 0).any()) and not axis
 
 
 def pattern(numbers: np.ndarray, others: np.ndarray) -> str | None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from binno_jax.io.entries import from_entries
 from binno_jax.io.errors import ReadError, flag, listing
-from binno_jax.io.options import Options
+from binno_jax.io.options import Options, find_column
 from binno_jax.io.result import Matrix
 from binno_jax.io.tables.grid import Cell, Coded, Grid
-from binno_jax.io.tables.labels import is_total, label
+from binno_jax.io.tables.labels import as_labels, is_total, label
 from binno_jax.io.tables.margins import adds_up
 from binno_jax.io.tables.numbers import TEXT, guess_decimal, not_a_number, parse_all
 
@@ -41,10 +41,9 @@ def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Op
             continue
         _check_lengths(grid, rows, max(positions) + 1, usual)
         columns, last = [grid.coded(position, rows) for position in positions], (grid, rows[-1])
-        for known, (codes, keys), part in zip(seen, columns, parts, strict=False):
-            part.append(np.fromiter(map(known.__getitem__, keys), np.int32)[codes])
+        for known, (codes, cells), part in zip(seen, columns, parts, strict=False):
+            part.append(np.fromiter(map(known.__getitem__, cells), np.int32)[codes])
         if len(fields) == 2:
-            parts[2].append(np.ones(len(rows)))
             continue
         codes, cells = columns[2]
         if decimal is None and any(isinstance(c, str) and ("." in c or "," in c) for c in cells):
@@ -58,13 +57,15 @@ def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Op
     if last is None:
         raise ReadError("there is a header but no data below it")
 
-    i, j, amounts = (np.concatenate(parts.pop(0)) for _ in range(3))
+    i, j = (np.concatenate(parts.pop(0)) for _ in range(2))
+    amounts = np.concatenate(parts.pop()) if fields[2:] else np.ones(len(i))
     grid, row = last
     named_total = not options.keep_totals and any(map(is_total, grid.row(row)))
     if named_total and adds_up(amounts[:-1, None], amounts[-1:]):
         i, j, amounts = i[:-1], j[:-1], amounts[:-1]
         grid.notes.append(f"left out the total on {grid.place(row)} (see --keep-totals)")
-    return from_entries(Coded(i, [*seen[0]]), Coded(j, [*seen[1]]), amounts, grid.notes, options)
+    keys = Coded(i, [*seen[0]]), Coded(j, [*seen[1]])
+    return from_entries(*keys, amounts if fields[2:] else None, grid.notes, options)
 
 
 def _find_fields(grid: Grid, fields: list[str], header: bool | None) -> tuple[int, list[int]]:
@@ -77,23 +78,21 @@ def _find_fields(grid: Grid, fields: list[str], header: bool | None) -> tuple[in
             grid.notes.append(f"skipped {listing(map(grid.place, range(start)), 4)}")
         return start, [int(field) - 1 for field in fields]
     wanted = [label(field).casefold() for field in fields]
-    heads = [[label(cell) for cell in grid.row(row)] for row in range(min(len(grid.lines), 100))]
-    folded = [[name.casefold() for name in head] for head in heads]
-    for names in folded:
-        if names[0] not in wanted:  # np.savetxt writes its header as a comment
-            names[:1] = [names[0].lstrip("# ")] * (names[0] != "#" or grid.delimiter != " ")
-    row = max(
-        range(len(heads)),
-        key=lambda row: (sum(name in folded[row] for name in wanted), sum(map(bool, heads[row]))),
+    heads = [as_labels(grid.row(row)) for row in range(min(len(grid.lines), 100))]
+    for head in heads:
+        if head[0].casefold() not in wanted:  # np.savetxt writes its header as a comment
+            head[:1] = [head[0].lstrip("# ")] * (head[0] != "#" or grid.delimiter != " ")
+
+    def merit(row: int) -> tuple[int, int]:
+        folded = {label(name).casefold() for name in heads[row]}
+        return sum(name in folded for name in wanted), sum(map(bool, heads[row]))
+
+    row = max(range(len(heads)), key=merit)
+    known = (
+        f"{grid.place(row)} has {listing(filter(None, heads[row]), 20)}; "
+        f"if there is no header, pass {flag('header', False)} and column numbers"
     )
-    for field, name in zip(fields, wanted, strict=True):
-        if (found := folded[row].count(name)) != 1:
-            raise ReadError(
-                f"{'several columns are' if found else 'no column is'} named {field!r}; "
-                f"{grid.place(row)} has {listing(filter(None, heads[row]), 20)}; "
-                f"if there is no header, pass {flag('header', False)} and column numbers"
-            )
-    return row + 1, [folded[row].index(name) for name in wanted]
+    return row + 1, [find_column(field, heads[row], known) for field in fields]
 
 
 def _is_comment(grid: Grid, row: int) -> bool:

@@ -1,6 +1,7 @@
 """What surrounds a table's data: titles, a header, units, footnotes and totals."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def find_top(table: Table, options: Options) -> tuple[range, int]:
         if count >= len(table.kinds):
             raise ReadError("there is a header but no data below it")
         return range(count), _below_units(table, count - 1)
-    if header is not False and table.grid.cell(0, 0) == labels.CORNER:
+    if header is not False and table.grid.cell(0, 0) in labels.CORNERS:
         return range(1), 1
     end = 0
     while end < last and (_is_names(table, end) or _is_remark(table, end) or _is_size(table, end)):
@@ -54,10 +55,31 @@ def find_bottom(table: Table, start: int) -> int:
         if table.kinds[end, filled[0]] != TEXT:
             break
         # A label alone is a row of missing values, or the place where the file was cut.
-        prose = cell.startswith(("#", "*")) or ": " in cell or cell.count(" ") > 3
-        if prose or table.grid.blank_after(end - 1) or (not has_labels and cell[:1].isalpha()):
+        prose = re.match(r"[#*]|[^\w\s]{3}", cell) or ": " in cell or cell.count(" ") > 3
+        word = not has_labels and re.match(r"\W*[^\W\d]", cell)
+        if prose or word or table.grid.blank_after(end - 1):
             stop = end
     return stop
+
+
+def refuse_longer_header(table: Table, top: range, rows: range) -> None:
+    """Survey tools put rows of words, such as the questions, between the names and the data."""
+    more = [*takewhile(lambda row: _is_words(table, row), rows[:_MOST_TITLE_ROWS])]
+    if 0 < len(more) < len(rows):
+        first = top[0]
+        while first and _is_words(table, first - 1) and not table.grid.blank_after(first - 1):
+            first -= 1
+        count = more[-1] + 1 - first
+        skip = f" with {flag('skip_rows', table.grid.lines[first] - 1)}" * (first > 0)
+        raise ReadError(
+            f"{table.grid.place(more[0])} has words ({listing(table.row(more[0]), 4)}) above "
+            f"numbers; if they belong to the header, pass {flag('header_rows', count)}"
+            f"{skip}; if they mean missing, name them in {flag('na_values')}"
+        )
+
+
+def _is_words(table: Table, row: int) -> bool:
+    return bool((table.kinds[row, table.inner] == TEXT).all())
 
 
 def adds_up(parts: np.ndarray, totals: np.ndarray) -> bool:
@@ -151,6 +173,19 @@ def _is_scale(numbers: np.ndarray, rest: np.ndarray) -> bool:
     return in_order and not (np.abs(rest[:1000]) * 2 > numbers.min()).any()
 
 
+def _is_axis_above_map(table: Table, row: int) -> bool:
+    """A scale that leaves empty the cells above each row's position or time."""
+    filled = table.filled(row)
+    keys = table.used[table.used < filled[0]]
+    numbers, rest = table.values[row, filled], table.values[row + 1 :][:1000, filled]
+    if not len(keys) or len(keys) + len(filled) < len(table.used) or np.isnan(numbers).any():
+        return False
+    steps = np.abs(np.diff(numbers))
+    even = len(steps) > 4 and labels.ordered(numbers) and steps.max() < 2 * steps.min()
+    scale = _is_scale(numbers, rest) or (even and not any(map(labels.ordered, rest[:20])))
+    return bool(scale and (table.kinds[row + 1 :, keys] == NUMBER).mean() > 0.9)
+
+
 def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
     """Whether a first row with numbers in it is a header: years, customer numbers, 0, 1, 2."""
     if row + 1 == len(table.kinds):
@@ -171,6 +206,8 @@ def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
     name = labels.label(cells[first])
 
     if corner == TEXT and (labels.names_identifier(name) or labels.names_axis(name)):
+        return True
+    if corner == BLANK and len(numeric) and _is_axis_above_map(table, row):
         return True
     if len(numeric) < len(columns) and not words:
         return False  # a header has no gaps

@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from binno_jax.io.errors import ReadError, flag
+from binno_jax.io.options import Options
 from binno_jax.io.result import counted
 from binno_jax.io.tables.encoding import read_text
 from binno_jax.io.tables.even import even_grid
@@ -20,16 +21,10 @@ _MOST_QUOTED_LINES = 200
 _STAND_IN = "\x1f"  # for a delimiter of several characters
 
 
-def text_grids(
-    path: Path,
-    delimiter: str | None,
-    encoding: str | None,
-    skip_rows: int,
-    max_cells: int,
-    step: int | None = None,
-) -> Iterator[Grid]:
+def text_grids(path: Path, options: Options, step: int | None = None) -> Iterator[Grid]:
     """The table whole, or in pieces of about `step` characters that share their notes."""
-    text, notes = read_text(path, encoding, max_cells)
+    delimiter, skip_rows = options.delimiter, options.skip_rows
+    text, notes = read_text(path, options.encoding, options.max_cells, wide=step is None)
     if declared := re.match(r'"?sep=(.)"?\1*[^\S\n]*(\n|$)', text, re.IGNORECASE):
         skip_rows, delimiter = max(skip_rows, 1), delimiter or declared[1]
     text = _without_markup(text, skip_rows, notes)
@@ -37,7 +32,7 @@ def text_grids(
         delimiter = _guess_delimiter(line[0] for line in re.finditer(r"[^\n]+", text))
         if delimiter != ",":
             notes.append(f"{_NAMES.get(delimiter, repr(delimiter))}-separated")
-    delimiter = {**_DELIMITERS, r"\t": "\t"}.get(delimiter, delimiter)
+    delimiter = written = {**_DELIMITERS, r"\t": "\t"}.get(delimiter, delimiter)
     if len(delimiter) != 1:
         if not re.fullmatch(r"\W+", delimiter):
             raise ReadError(
@@ -53,6 +48,7 @@ def text_grids(
         if grid is None:
             numbered = list(_records(piece.split("\n"), number, delimiter))
             grid = Grid([r for _, r in numbered], [n for n, _ in numbered], delimiter, notes)
+        grid.source = written
         if grid.lines:
             yield grid
         start, number = stop + 1, number + piece.count("\n") + 1

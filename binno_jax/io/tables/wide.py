@@ -1,20 +1,32 @@
 """A table with one row of the matrix on each line."""
 
+from itertools import takewhile
+from typing import NamedTuple
+
 import numpy as np
 
 from binno_jax.io.errors import ReadError, flag, listing
 from binno_jax.io.options import Options
 from binno_jax.io.result import Matrix, counted
 from binno_jax.io.tables.columns import split_columns
-from binno_jax.io.tables.labels import is_total, label
+from binno_jax.io.tables.labels import as_labels, is_total
 from binno_jax.io.tables.levels import Header, stacked
-from binno_jax.io.tables.margins import adds_up, find_bottom, find_top
-from binno_jax.io.tables.numbers import BLANK, TEXT, not_a_number
+from binno_jax.io.tables.margins import adds_up, find_bottom, find_top, refuse_longer_header
+from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, is_number, not_a_number
 from binno_jax.io.tables.table import Table
 
 
+class Body(NamedTuple):
+    """A matrix, and the rows and columns of the table that hold it."""
+
+    matrix: Matrix
+    table: Table
+    rows: range
+    columns: list[int]
+
+
 @np.errstate(invalid="ignore")  # infinite cells turn up in sums and differences
-def wide_matrix(table: Table, options: Options) -> Matrix:
+def wide_body(table: Table, options: Options) -> Body:
     grid = table.grid
     top, start = find_top(table, options)
     header = stacked(table, top) if len(top) > 1 else None
@@ -22,6 +34,8 @@ def wide_matrix(table: Table, options: Options) -> Matrix:
     if start == len(table.kinds):
         raise ReadError("there is a header but no data below it")
     rows = range(start, find_bottom(table, start))
+    if top and not (options.use_columns or options.drop_columns):
+        refuse_longer_header(table, top, rows)
     _note_skipped(table, header.rows if header else top, rows)
     options.hide(table.values[start:])
     if not options.keep_totals and _ends_in_totals(table, rows):
@@ -29,12 +43,13 @@ def wide_matrix(table: Table, options: Options) -> Matrix:
         rows = rows[:-1]
     _check_lengths(table, top[-1] if top else None, rows)
     if len(top) == 1:
-        header = Header(top, _names(table, top[0], rows))
-    return body_matrix(table, header, rows, options)
+        names = _names(table, top[0], rows)
+        header = Header(top, names, _coordinates(table, names, rows))
+    return find_body(table, header, rows, options)
 
 
 @np.errstate(invalid="ignore")
-def body_matrix(table: Table, header: Header | None, rows: range, options: Options) -> Matrix:
+def find_body(table: Table, header: Header | None, rows: range, options: Options) -> Body:
     """The matrix in `rows`, once it is known what lies above and below them."""
     grid = table.grid
     row_labels, columns = split_columns(table, rows, header, options)
@@ -48,19 +63,28 @@ def body_matrix(table: Table, header: Header | None, rows: range, options: Optio
     if has_total and not wanted and adds_up(values[:, :-1].T, values[:, -1]):
         grid.notes.append("left out the column of totals (see --keep-totals)")
         values, columns = values[:, :-1], columns[:-1]
-    return Matrix(
+    matrix = Matrix(
         values,
         None if row_labels is None else tuple(row_labels),
         None if header is None else tuple(header.names[column] for column in columns),
         notes=tuple(grid.notes),
     )
+    return Body(matrix, table, rows, columns)
+
+
+def _coordinates(table: Table, names: list[str], rows: range) -> tuple[int, ...]:
+    """Unnamed columns of numbers before a header of numbers, as x and y are in a map of spectra."""
+    keys = tuple(takewhile(lambda column: not names[column], table.used.tolist()))
+    if len(keys) < 2 or not all(is_number(names[column]) for column in table.used[len(keys) :]):
+        return ()
+    return keys if (table.kinds[rows.start : rows.stop, keys] == NUMBER).all() else ()
 
 
 def _names(table: Table, top: int, rows: range) -> list[str]:
     cells = table.row(top)
     if str(cells[0]).startswith("# "):  # as np.savetxt writes a header
         cells = [str(cells[0])[2:], *cells[1:]]
-    names = [label(cell) for cell in cells]
+    names = as_labels(cells)
     length = table.grid.lengths[top]
     if names[0] == "#" and table.grid.delimiter == " ":
         return [*names[1:], ""]

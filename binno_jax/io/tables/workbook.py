@@ -45,6 +45,7 @@ def sheet_grid(path: Path, sheet: str | int | None, skip_rows: int, max_cells: i
         )
     if len(book.sheet_names) > 1:
         grids[names[0]].notes.append(f"sheet {names[0]!r}")
+    grids[names[0]].source = names[0]
     return grids[names[0]]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.io.atomic import atomic_path
-from binno_jax.io.tables.labels import CORNER, names_axis, names_identifier, quoted
+from binno_jax.io.tables.labels import CORNERS, names_axis, names_identifier, quoted
 from binno_jax.io.tables.numbers import TEXT, is_number, parse
 
 
@@ -47,7 +47,8 @@ def write_table(
         opener(temporary, "wt", encoding=encoding, newline="") as file,
     ):
         if columns:
-            file.write(delimiter.join(map(_field, [CORNER] * bool(rows) + columns)) + "\n")
+            corner = [CORNERS[any(parse(row, ".")[0] % 1 > 0 for row in rows)]] if rows else []
+            file.write(delimiter.join(map(_field, corner + columns)) + "\n")
         for index, row in enumerate(array):
             # Always with a point, so that no row of whole numbers can pass for a header.
             cells = delimiter.join(map(repr, shortest(row).tolist()))
