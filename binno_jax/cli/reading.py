@@ -12,6 +12,7 @@ from binno_jax.cli.terminal import working
 
 if TYPE_CHECKING:
     from binno_jax.io import Matrix
+    from binno_jax.io.refill.source import Source
 
 
 def _words(text: str) -> list[str]:
@@ -44,7 +45,7 @@ _READING: dict[str, dict[str, Any]] = {
 }
 
 
-def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
+def add_reader_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
     """The positional FILE, and a flag for each keyword of `read_matrix`."""
     parser.add_argument(
         "file",
@@ -52,7 +53,11 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="CSV, workbook, Parquet, .npy, .npz, .mat, .mtx, HDF5, .h5ad, 10x, video or images",
     )
-    add_flags(parser.add_argument_group("reading (by default, worked out from the file)"), _READING)
+    add_flags(
+        parser.add_argument_group("reading (by default, worked out from the file)"),
+        _READING,
+        without,
+    )
 
 
 def read_input(args: argparse.Namespace) -> "Matrix":
@@ -76,6 +81,25 @@ def read_input(args: argparse.Namespace) -> "Matrix":
     if vars(args).get("float64"):  # frames and float32 files would otherwise stay float32
         return dataclasses.replace(matrix, values=matrix.values.astype(float, copy=False))
     return matrix
+
+
+def read_to_fill(args: argparse.Namespace) -> "Source":
+    """The dense matrix that the reader's flags name, and a writer for `args.out`."""
+    from binno_jax.io.matrix import long_fields
+    from binno_jax.io.options import Options, as_words
+    from binno_jax.io.refill.source import open_source
+
+    flags = given(args, _READING)
+    rows, columns, values = (flags.pop(name, None) for name in ("rows", "columns", "values"))
+    flags |= {name: as_words(words) for name, words in flags.items() if isinstance(words, list)}
+    if rows is not None:  # the pairs that a long table lacks are what there is to fill
+        flags.setdefault("absent", "missing")
+    options = Options(**flags, sparse=False, in_place=True)
+    with working("reading"):
+        fields = long_fields(rows, columns, values, options)
+        source = open_source(args.file, args.out, fields, options)
+        _refuse_infinity(args.file, source.matrix)
+    return source
 
 
 def _refuse_infinity(path: Path, matrix: "Matrix") -> None:

@@ -112,6 +112,21 @@ def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False
     return buffer.getvalue()
 
 
+def write_bytes(path: Path, data: bytes, source: Path) -> None:
+    """Compressed as the name says. In a zip archive, the file keeps the name it had in `source`."""
+    suffix = path.suffix.lower()
+    if suffix != ".zip":
+        packer = {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
+        path.write_bytes(packer.compress(data) if packer else data)
+        return
+    name = path.stem if suffix_of(path) else path.stem + suffix_of(source)
+    if _packing(source) == "zip":
+        with zipfile.ZipFile(source) as archive:
+            name = _only_member(archive).filename
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(name, data)
+
+
 def format_of(path: Path) -> str:
     """A key of DESCRIPTIONS. A name that contradicts the content is refused."""
     if path.is_dir():
@@ -124,10 +139,10 @@ def format_of(path: Path) -> str:
     if not path.is_file():
         raise OSError(f"{path}: not a regular file; save the data to a file first")
     with naming(path, "a complete archive"):
-        found, packing, suffix = _format_of_content(path), _packing(path), _suffix(path)
+        found, packing, suffix = _format_of_content(path), _packing(path), suffix_of(path)
         if packing == "zip":
             with zipfile.ZipFile(path) as archive:
-                suffix = _suffix(Path(_only_member(archive).filename))
+                suffix = suffix_of(Path(_only_member(archive).filename))
         named = format_named(suffix)
         if named and found and named != found:
             raise ReadError(
@@ -150,7 +165,7 @@ def format_named(suffix: str) -> str | None:
 
 def expected(path: Path, kind: str) -> str:
     """What to say that a file is not, if reading it as `kind` fails."""
-    if kind == "video" and _suffix(path) not in SUFFIXES[kind]:
+    if kind == "video" and suffix_of(path) not in SUFFIXES[kind]:
         return f"in one of the formats read: {_main_suffixes()}"
     return DESCRIPTIONS[kind]
 
@@ -180,7 +195,8 @@ def _is_padded_text(path: Path) -> bool:
     return len(head.splitlines()) > 1 and not re.search(_CONTROL, head)
 
 
-def _suffix(path: Path) -> str:
+def suffix_of(path: Path) -> str:
+    """The ending, before any that names a compression."""
     return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower())).suffix
 
 

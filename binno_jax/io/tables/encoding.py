@@ -35,6 +35,20 @@ def read_text(
     return text.replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
+def reversible_text(data: bytes, given: str | None) -> tuple[str, str]:
+    """The text with its marks and line ends, and the codec that gives `data` back from it.
+
+    Bytes that are not UTF-8 are held by the "surrogateescape" handler.
+    """
+    name = codecs.lookup(given or _wide_encoding(data) or "utf-8").name.removesuffix("-sig")
+    if name in ("utf-16", "utf-32"):
+        name += "-be" if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
+    text = data.decode(name, "surrogateescape")
+    if text.encode(name, "surrogateescape") != data:
+        raise ReadError(f"its {name} text cannot be written back unchanged; save it as UTF-8")
+    return text, name
+
+
 def _decode(data: bytes, given: str | None) -> tuple[str, list[str]]:
     encoding = given or _wide_encoding(data)
     try:

@@ -66,6 +66,11 @@ def quoted(text: str) -> str:
     return f"'{text}" if _NEEDS_QUOTE.match(text) else text
 
 
+def inert(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return text if is_total(text) else quoted(text)
+
+
 def is_total(cell: Cell) -> bool:
     return re.fullmatch(_TOTAL, str(cell).strip()) is not None
 

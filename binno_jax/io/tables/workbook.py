@@ -78,8 +78,12 @@ def _check_declared_sizes(path: Path, limit: int) -> None:
 def _extent(cells: list[tuple[bytes, bytes]]) -> tuple[int, int]:
     """The last row and column among cells named as (b"AB", b"12")."""
     letters = max((column for column, _ in cells), key=lambda c: (len(c), c), default=b"")
-    columns = sum((code - 64) * 26**power for power, code in enumerate(letters[::-1]))
-    return max((int(row) for _, row in cells), default=0), columns
+    return max((int(row) for _, row in cells), default=0), column_number(letters.decode())
+
+
+def column_number(letters: str) -> int:
+    """From 1, for column A."""
+    return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters[::-1]))
 
 
 def _filled_extent(file: IO[bytes]) -> tuple[int, int]:

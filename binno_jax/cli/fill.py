@@ -1,0 +1,86 @@
+"""`binno fill`: the user's own file, with its missing cells filled."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from binno_jax.cli import reading, shared, wording
+from binno_jax.cli.shared import Report
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from binno_jax.io.result import Matrix
+
+HELP = "fill the missing cells of a table, and change nothing else"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE --out FILLED [options]"
+    parser.epilog = "Example: binno fill survey.csv --out filled.csv"
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o", "--out", type=Path, required=True, metavar="FILLED", help="the file to write"
+    )
+    group.add_argument("--overwrite", action="store_true", help="replace it if it exists")
+    group = parser.add_argument_group("filling")
+    group.add_argument(
+        "-r", "--rank", type=shared.at_least(1), metavar="R", help="default: learnt from the table"
+    )
+    group.add_argument(
+        "--no-clip", action="store_true", help="let fills leave their column's observed range"
+    )
+    group.add_argument("--seed", type=shared.at_least(0), default=0, metavar="N", help="default: 0")
+    reading.add_reader_arguments(parser, without=("sparse",))
+
+
+def run(args: argparse.Namespace) -> Report:
+    from binno_jax.io.atomic import refuse_existing
+    from binno_jax.io.result import counted
+
+    out = args.out
+    refuse_existing(out, args.overwrite)
+    if out.parent.is_file():
+        raise NotADirectoryError(f"cannot write {out}: {out.parent} is a file")
+    with shared.output_folder(out.parent, [out.name], args.overwrite) as folder:
+        source = reading.read_to_fill(args)
+        filled, summary, findings = _complete(source.matrix, args)
+        with shared.working("writing"):
+            count, notes = source.write(folder / out.name, filled)
+
+    text, facts = shared.describe_input(args.file, source.matrix)
+    left = facts["missing"] - count
+    ending = f"Wrote {out}: {counted(count, 'cell')} filled" + f", {left:,} not" * bool(left)
+    lines = [text, *summary, ending, *(f"  {note}" for note in notes)]
+    data = {"input": facts, **findings, "filled": count, "unfilled": left, "notes": notes}
+    return Report("\n".join(lines), data | {"files": [out]})
+
+
+def _complete(
+    matrix: Matrix, args: argparse.Namespace
+) -> tuple[np.ndarray, list[str], dict[str, Any]]:
+    """The filled values, and what the report says of them in words and in JSON."""
+    import numpy as np
+
+    from binno_jax.io.errors import listing
+    from binno_jax.selection.filling import complete
+
+    values, findings = matrix.values.astype(float), ("rank", "error", "baseline_error")
+    missing, labels = np.isnan(values), matrix.column_labels
+    if missing.all():
+        raise ValueError(f"{args.file}: no cell is observed, so there is nothing to fill from")
+    empty = missing.all(axis=0)
+    if empty.any():
+        names = listing(labels[j] if labels else j + 1 for j in np.flatnonzero(empty))
+        warnings.warn(f"columns with no observed cell stay as they are: {names}", stacklevel=2)
+    if not missing.any():
+        hint = "if a code such as -999 means missing, give --na-values=-999"
+        warnings.warn(f"no cell is missing, so nothing was filled; {hint}", stacklevel=2)
+    if not missing[:, ~empty].any():
+        return values, [], dict.fromkeys(findings)
+    with wording.naming_flags(), shared.working("fitting"):
+        done = complete(values, rank=args.rank, clip=not args.no_clip, key=args.seed)
+    return np.asarray(done.values), [str(done)], {name: getattr(done, name) for name in findings}

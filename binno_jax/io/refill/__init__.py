@@ -1,0 +1,1 @@
+"""Writing a file again with its missing cells filled, and nothing else changed."""
