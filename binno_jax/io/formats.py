@@ -56,7 +56,7 @@ _SIGNATURES = {
     "netcdf": rb"CDF[\x01\x02]",
     "npy": rb"\x93NUMPY",
     "mat": rb"MATLAB \d\.\d MAT-file",
-    "mtx": rb"(?i:%%MatrixMarket)",
+    "mtx": rb"(\xef\xbb\xbf)?(?i:%%MatrixMarket)",
     "workbook": rb"\xd0\xcf\x11\xe0",
     "video": rb"RIFF....AVI |\x00...ftyp|\x1a\x45\xdf\xa3|GIF8[79]a|YUV4MPEG2 ",
     "image": rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]",

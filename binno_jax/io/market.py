@@ -1,5 +1,6 @@
 """Matrix Market files. SciPy parses them, once what it would misread is mended or refused."""
 
+import codecs
 import io
 import re
 from pathlib import Path
@@ -15,7 +16,7 @@ _FORTRAN = bytes.maketrans(b"dD", b"ee")
 
 def read_market(path: Path, max_cells: int) -> Any:
     with open_bytes(path) as file:
-        banner = file.readline(1024).lower().split()
+        banner = file.readline(1024).removeprefix(codecs.BOM_UTF8).lower().split()
         if len(banner) < 5 or banner[0] != b"%%matrixmarket":
             raise ReadError("truncated or not a Matrix Market file: no %%MatrixMarket line")
         line = next((line for line in file if line.strip() and not line.startswith(b"%")), b"")

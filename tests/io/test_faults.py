@@ -29,7 +29,7 @@ OECD = {"rows": "Country", "columns": "Indicator", "values": "Value"}
 @pytest.fixture
 def read(tmp_path):
     def save_and_read(text, name="table.csv", **options):
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, "utf-8")
         return read_matrix(tmp_path / name, sparse=False, **options)
 
     return save_and_read
@@ -112,6 +112,7 @@ def test_a_damaged_market_file_does_not_end_the_process():
 def test_market_numbers_are_read_whole_or_refused(read):
     banner = "%%MatrixMarket matrix array real general\n% a, b\n1 2\n"
     np.testing.assert_array_equal(read(banner + "1.5D+02\nNaN", "a.mtx").values, [[150, NAN]])
+    assert read("\ufeff" + banner + "1\n2\n", "a.mtx").values.tolist() == [[1, 2]]
     with pytest.raises(ValueError, match="'2,5' is not made of plain numbers"):
         read(banner + "1\n2,5\n", "a.mtx")
     with pytest.raises(ValueError, match="symmetric but is not square"):
@@ -244,6 +245,18 @@ def test_labels_that_differ_stay_apart(read):
         "2": 2,
         "v3": 3,
     }
+
+
+@pytest.mark.parametrize("cells", [("31.01.2024", "15.02.2024", "01.03.2024"), ("v1", "2", "v3")])
+def test_dates_and_codes_are_text_in_any_column(read, cells):
+    matrix = read("who,a,when,b\np,5,{},3\nq,2,{},8\nr,7,{},4\n".format(*cells))
+    assert matrix.values.tolist() == [[5, 3], [2, 8], [7, 4]]
+
+
+@pytest.mark.parametrize("cells", [("ND", "2", "ND"), ("<0.5", "2", "<0.1")])
+def test_a_column_mostly_below_a_limit_is_not_taken_for_text(read, cells):
+    with pytest.raises(ValueError, match="--na-values"):
+        read("who,a,lead,b\np,5,{},3\nq,2,{},8\nr,7,{},4\n".format(*cells))
 
 
 def test_an_even_scale_under_an_empty_corner_is_a_header(read):

@@ -14,7 +14,7 @@ from binno_jax.io.tables.pairs import refuse_long_table
 from binno_jax.io.tables.table import Table
 
 _AS_DATA = "first column read as data (--row-labels if it is labels)"
-_MEASURE = re.compile(r"[-+<>~]? ?\d[\d.,]* ?[^\d]{0,6}")
+_MEASURE = re.compile(r"[-+<>~]? ?(\d[\d.,]*) ?[^\d]{0,6}")
 
 
 def split_columns(
@@ -30,7 +30,12 @@ def split_columns(
     body = slice(rows.start, rows.stop)
     first, kinds = columns[0], table.kinds[body]
     texts, numbers = (kinds == TEXT).sum(axis=0), (kinds == NUMBER).sum(axis=0)
-    words = {column for column in columns if texts[column] and not numbers[column]}
+    words = {
+        column
+        for column in columns
+        if texts[column] > numbers[column]
+        and (not numbers[column] or _different_words(table, rows, column) > numbers[column])
+    }
     if (
         names
         and names[first] in labels.CORNERS
@@ -61,6 +66,13 @@ def split_columns(
     if row_labels is None and not pivoted and not fillable:
         refuse_long_table(table, rows, names, sorted(words), columns)
     return _row_labels(table, rows, names, sorted(words), row_labels), data
+
+
+def _different_words(table: Table, rows: range, column: int) -> int:
+    """Names and codes vary. A marker such as ND counts once, and <0.5 or 2 kg not at all."""
+    found = rows.start + np.flatnonzero(table.kinds[rows.start : rows.stop, column] == TEXT)
+    cells = {str(table.grid.cell(row, column)).strip() for row in found.tolist()}
+    return sum(not (is_number(cell) or _is_measure(cell)) for cell in cells)
 
 
 def _filled_columns(table: Table, rows: range, names: list[str] | None) -> list[int]:
@@ -183,12 +195,18 @@ def _first_is_labels(
     return False
 
 
+def _is_measure(cell: str) -> bool:
+    """A number with a unit or a sign such as <, which 31.01.2024 is not."""
+    found = _MEASURE.fullmatch(cell)
+    return found is not None and is_number(found[1].rstrip(".,"))
+
+
 def _refuse_misspelled_numbers(table: Table, rows: range, column: int, is_first: bool) -> None:
     """A column of `12 kg`, or of numbers with the other decimal mark, is not to be set aside."""
     found = [row for row in rows[:200] if table.kinds[row, column] == TEXT]
     cells = [str(table.grid.cell(row, column)).strip() for row in found]
     if (found and not table.grid.typed) and all(
-        is_number(cell) or (not is_first and _MEASURE.fullmatch(cell)) for cell in cells
+        is_number(cell) or (not is_first and _is_measure(cell)) for cell in cells
     ):
         hint = f"; if the column is labels, pass {flag('row_labels', True)}"
         hint = hint if is_first else f"; to leave the column out, pass {flag('drop_columns')}"
