@@ -52,6 +52,7 @@ def run(args: argparse.Namespace) -> Report:
             count, notes = source.write(folder / out.name, filled)
 
     text, facts = shared.describe_input(args.file, source.matrix)
+    text = text.replace("left out ", "passed over ")  # by the fit: they stay in the file
     left = facts["missing"] - count
     ending = f"Wrote {out}: {counted(count, 'cell')} filled" + f", {left:,} not" * bool(left)
     lines = [text, *summary, ending, *(f"  {note}" for note in notes)]

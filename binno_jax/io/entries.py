@@ -56,15 +56,16 @@ def gathered(
     """CSR, with the sum of the amounts in each cell, or the mean of those that are known."""
     import scipy.sparse
 
-    values = scipy.sparse.csr_array((amounts, (i, j)), shape=shape)
+    def summed(terms: np.ndarray) -> MatrixLike:
+        # Not the CSR constructor, which keeps the repeats in SciPy 1.13.0.
+        return scipy.sparse.coo_array((terms, (i, j)), shape=shape).tocsr()
+
+    values = summed(amounts)
     if mean and values.nnz < len(amounts):
         known = ~np.isnan(amounts)
-        sums, counts = (
-            scipy.sparse.csr_array((terms, (i, j)), shape=shape).data
-            for terms in (np.where(known, amounts, 0), known.astype(amounts.dtype))
-        )
+        sums, counts = summed(np.where(known, amounts, 0)), summed(known.astype(amounts.dtype))
         with np.errstate(invalid="ignore"):
-            values.data = sums / counts
+            values.data = sums.data / counts.data
     return values
 
 

@@ -1,5 +1,6 @@
 """netCDF: its classic files, and the CF conventions that HDF5 files from instruments share."""
 
+import mmap
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,12 @@ def read_classic(path: Path, name: str | None, max_cells: int) -> Matrix:
     """A netCDF-3 file. Those of version 4 are HDF5."""
     import scipy.io
 
-    with path.open("rb") as source, scipy.io.netcdf_file(source, mmap=False) as file:
+    # From a map, a read of whatever size a damaged header declares ends with the file.
+    with (
+        path.open("rb") as source,
+        mmap.mmap(source.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
+        scipy.io.netcdf_file(mapped, mmap=False) as file,
+    ):
         variables = {
             key: Variable(each.shape, partial(unpacked, each.data, vars(each), netcdf=True))
             for key, each in file.variables.items()

@@ -85,6 +85,8 @@ FORMS = {
     "numbers alone": "1.5,<>\n<>,20\n3.5,40\n",
     "R": '"North" "South"\n"a b" 1.5 <NA>\n"c" <NA> 20\n"d" 3.5 40\n',
     "groups that repeat": "kind,isle,mass,bill\nA,x,1.5,<>\nA,x,<>,20\nB,y,3.5,40\nB,x,2,30\n",
+    "tickets": "a,ticket,b\n1.5,,<>\n<>,7,20\n"
+    + "".join(f"3.5,A/{k},40\n2,{k},30\n" for k in range(11)),
     "codes": "who,a,b\n17850,1.5,<>\n12346,<>,20\n14911,3.5,40\n",
 }
 

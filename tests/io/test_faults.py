@@ -231,6 +231,8 @@ def test_fractions_are_labels_only_in_order_or_under_a_key(read, tmp_path):
         matrix = read("{},a,b\n{},5,3\n{},2,8\n{},7,4\n".format(name, *cells))
         assert matrix.row_labels == cells
     assert read("NO,NO2\n1.5,2.5\n2.5,3.5\n3.5,4.5\n").values.shape == (3, 2)
+    assert read("NO,NO2\n12,20\n5,22\n12,31\n").values.shape == (3, 2)
+    assert read("label,a\n" + "".join(f"40{k}.5,{k}\n" for k in range(6))).row_labels[0] == "400.5"
     write_table(tmp_path / "a.csv", GASES, [1.25, 3.75, 0.5], [*"abc"])
     assert read_matrix(tmp_path / "a.csv").row_labels == ("1.25", "3.75", "0.5")
 

@@ -14,6 +14,7 @@ from binno_jax.io.tables.pairs import refuse_long_table
 from binno_jax.io.tables.table import Table
 
 _AS_DATA = "first column read as data (--row-labels if it is labels)"
+_MOST_MARKERS = 10  # different words, such as ND or trace, in one column of numbers
 _MEASURE = re.compile(r"[-+<>~]? ?(\d[\d.,]*) ?[^\d]{0,6}")
 
 
@@ -30,11 +31,13 @@ def split_columns(
     body = slice(rows.start, rows.stop)
     first, kinds = columns[0], table.kinds[body]
     texts, numbers = (kinds == TEXT).sum(axis=0), (kinds == NUMBER).sum(axis=0)
+    # A table that goes back whole loses nothing if a column of codes is taken for text.
+    enough = np.minimum(numbers, _MOST_MARKERS) if options.in_place else numbers
     words = {
         column
         for column in columns
-        if texts[column] > numbers[column]
-        and (not numbers[column] or _different_words(table, rows, column) > numbers[column])
+        if texts[column] > enough[column]
+        and (not numbers[column] or _different_words(table, rows, column) > enough[column])
     }
     if (
         names
@@ -141,6 +144,8 @@ def _is_measured(table: Table, rows: range, names: list[str], columns: list[int]
     name, values = names[columns[0]], table.values[rows.start : rows.stop]
     if labels.names_key(name) or name == labels.CORNERS[1]:
         return False
+    if name == "NO" and len(np.unique(values[:, columns[0]])) < len(rows):
+        return True  # nitric oxide: a running number would not repeat
     return labels.measured(values[:, columns[0]], values[:1000, columns[1:21]])
 
 

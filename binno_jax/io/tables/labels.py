@@ -149,9 +149,10 @@ def ordered(numbers: np.ndarray) -> bool:
 
 
 def measured(numbers: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a column has fractions, and is not the one column in order, as an axis would be."""
+    """Whether a column has fractions, and is not in order as an axis would be."""
     numbers = numbers[np.isfinite(numbers)]
-    axis = ordered(numbers) and not any(map(ordered, others[:1000, :20].T))
+    # A few numbers are often in order by chance, and then so are those of other columns.
+    axis = ordered(numbers) and (len(numbers) > 5 or not any(map(ordered, others.T)))
     return bool((numbers % 1 > 0).any()) and not axis
 
 
