@@ -1,14 +1,12 @@
 """From a text file's bytes to its text."""
 
 import codecs
-import io
 import re
 from pathlib import Path
 
 from binno_jax.io.errors import ReadError, flag
-from binno_jax.io.formats import open_bytes
+from binno_jax.io.formats import read_bytes
 
-_BYTES_PER_CELL = 32
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,25 +22,31 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(path: Path, encoding: str | None, max_cells: int) -> tuple[str, list[str]]:
+def read_text(
+    path: Path, encoding: str | None, max_cells: int, wide: bool
+) -> tuple[str, list[str]]:
     """The text with Unix line ends, and a note on the encoding unless it is UTF-8 or given."""
-    buffer = io.BytesIO()
-    with open_bytes(path) as file:
-        while chunk := file.read(1 << 22):
-            buffer.write(chunk)
-            if buffer.tell() > _BYTES_PER_CELL * max_cells + 2**16:
-                raise ReadError(
-                    f"more text than the limit of {max_cells:,} cells allows; "
-                    f"raise {flag('max_cells')} if memory allows"
-                )
-    text, notes = _decode(buffer.getvalue(), encoding)
-    buffer.close()
+    text, notes = _decode(read_bytes(path, max_cells, wide=wide), encoding)
     text = text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", "")
     if re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise ReadError(
             f"holds binary data, not a text table; if it is text, set {flag('encoding')}"
         )
     return text.replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def reversible_text(data: bytes, given: str | None) -> tuple[str, str]:
+    """The text with its marks and line ends, and the codec that gives `data` back from it.
+
+    Bytes that are not UTF-8 are held by the "surrogateescape" handler.
+    """
+    name = codecs.lookup(given or _wide_encoding(data) or "utf-8").name.removesuffix("-sig")
+    if name in ("utf-16", "utf-32"):
+        name += "-be" if data.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
+    text = data.decode(name, "surrogateescape")
+    if text.encode(name, "surrogateescape") != data:
+        raise ReadError(f"its {name} text cannot be written back unchanged; save it as UTF-8")
+    return text, name
 
 
 def _decode(data: bytes, given: str | None) -> tuple[str, list[str]]:
