@@ -18,6 +18,7 @@ from binno_jax.solvers.driver import Options
 
 _PROBES = 2  # searches of the residual, each with both signs: often only one has a nonnegative part
 _ROUNDS, _ROUGHLY = 50, 1e-5  # of the signed fit that a start is made from
+_MOST_GAIN = 4  # a column that is fitted exactly, such as a unanimous vote, must not rule the fit
 _OUTLYING = 3  # in Huber thresholds: four standard deviations
 
 
@@ -71,7 +72,7 @@ def _after_a_signed_fit(
     x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance
     level = found.seen.columns.average(variance)
     if plan.scale:  # a column that is noisier than the rest would draw a component to itself
-        gains = jnp.sqrt(level / jnp.maximum(variance, level))
+        gains = jnp.sqrt(level / jnp.maximum(variance, level / _MOST_GAIN**2))
         (inputs, units), y = rescaled_columns(inputs, units, gains), y * gains[None]
     delta = found.noise.threshold(level)
     coupling, data = inputs.coupling.with_threshold(delta), inputs.coupling.data
