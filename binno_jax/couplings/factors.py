@@ -17,8 +17,10 @@ from binno_jax.matrices.base import Data
 
 
 class FactorCoupling(BaseCoupling):
-    """A loss on XY − M whose curvature is at most that of the squared loss."""
+    """A loss between XY and M."""
 
+    #: Whether it is a loss on XY − M with at most the squared loss's curvature, and its units.
+    quadratic: ClassVar[bool] = True
     #: Whether it weighs cells one by one, so that no SVD minimises it.
     by_cell: ClassVar[bool] = False
     #: Whether it has a threshold, `delta`, beyond which a miss counts for less.
@@ -41,11 +43,19 @@ class FactorCoupling(BaseCoupling):
         """The same loss, laid out for many slopes."""
         return self
 
+    def admits_data(self) -> Array | bool:
+        """False for traced data that this loss would have refused."""
+        return True
+
+    def as_quadratic(self) -> "FactorCoupling":
+        """Itself, or the squared loss on the same cells: what starts and weights are made from."""
+        return self
+
     def influence(self, residual: Array) -> Array:
-        """ρ', the loss's slope in each cell."""
+        """The loss's slope in each cell."""
         return residual
 
-    def only(self, kept: Array) -> "CellLoss":
+    def only(self, kept: Array) -> "FactorCoupling":
         """The same loss on those of its cells that are `kept`."""
         return CellLoss(self.data.only(kept), self.rank)
 
@@ -133,7 +143,7 @@ def _quadratic_change(old: Array, new: Array, gram: Array, product: Array) -> Ar
 
 
 class CellLoss(FactorCoupling):
-    """H = Σ ρ(XY − M) over the observed cells. Here ρ is t²/2."""
+    """H = Σ ρ((XY − M)/σ) over the observed cells. Here ρ is t²/2; σ is 1 unless stated."""
 
     by_cell: ClassVar[bool] = True
 
@@ -146,22 +156,39 @@ class CellLoss(FactorCoupling):
 
     def value(self, x: Array, y: Array) -> Array:
         residual = self.data.residual(self.rows(x), y)
-        influence = self.influence(residual)
-        return jnp.sum(influence * (residual - influence / 2))
+        residual = self.data.standardised(residual)
+        pull = self.bounded(residual)
+        return jnp.sum(pull * (residual - pull / 2))
+
+    def bounded(self, standardised: Array) -> Array:
+        """ρ'."""
+        return standardised
+
+    def influence(self, residual: Array) -> Array:
+        return self.data.standardised(self.bounded(self.data.standardised(residual)))
+
+    def _steepest(self) -> Array | float:
+        return 1.0 if self.data.precision is None else self.data.weights().max()
 
     def _pull(self, x: Block, y: Block) -> Data:
         return self.data.holding(self.influence(self.data.residual(self.rows(x.value), y.value)))
 
     def slope_x(self, x: Block, y: Block) -> Slope:
-        return Slope(self.rows(self._pull(x, y).towards_x(y.value)), _known(y)[1])
+        return Slope(
+            self.rows(self._pull(x, y).towards_x(y.value)), _known(y)[1] * self._steepest()
+        )
 
     def slope_y(self, x: Block, y: Block) -> Slope:
-        return Slope(self._pull(x, y).towards_y(self.rows(x.value)), _known(x)[1])
+        return Slope(
+            self._pull(x, y).towards_y(self.rows(x.value)), _known(x)[1] * self._steepest()
+        )
 
     def magnitude(self, value: Array) -> Array:
         # Each residual carries the rounding of M's entry, not of its own size.
         m, n = self.data.sides
-        return value + jnp.sqrt(2 * value * self.data.energy() / (m * n))
+        return value + jnp.sqrt(
+            2 * value * jnp.sum(self.data.standardised(self.data.values) ** 2) / (m * n)
+        )
 
     def _weighted(self, x: Array, y: Array) -> tuple[Data, Data]:
         weights = self.weights(x, y)
@@ -190,13 +217,13 @@ class HuberLoss(CellLoss):
     def with_threshold(self, delta: Array | None) -> Self:
         return self.replace(delta=delta)
 
-    def influence(self, residual: Array) -> Array:
+    def bounded(self, standardised: Array) -> Array:
         assert self.delta is not None
-        return jnp.clip(residual, -self.delta, self.delta)
+        return jnp.clip(standardised, -self.delta, self.delta)
 
     def weights(self, x: Array, y: Array) -> Array:
         assert self.delta is not None
-        size = jnp.abs(self.data.residual(x, y))
+        size = jnp.abs(self.data.standardised(self.data.residual(x, y)))
         return super().weights(x, y) * jnp.where(size > self.delta, divide(self.delta, size), 1)
 
 

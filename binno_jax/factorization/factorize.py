@@ -14,7 +14,7 @@ from binno_jax.factorization.models import Model
 from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request import buckets, padding
 from binno_jax.factorization.request.arguments import prepare
-from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
@@ -46,6 +46,9 @@ def factorize(
     scale: bool = False,
     absent: str | None = None,
     nonzeros: tuple[int | None, int | None] | None = None,
+    uncertainty: MatrixLike | None = None,
+    known: MatrixLike | None = None,
+    prefer: Preference = "sparse",
 ) -> Fit:
     """Factorize M ≈ XY with sparse factors of the given rank. Works under `jit` and `vmap`.
 
@@ -65,7 +68,7 @@ def factorize(
         slack: for "auto", how far ψ2 may exceed its best value, as a fraction. 0 is the strict
             bi-level solution. By default SLRF is relaxed for exact zeros.
         mask: True where a cell is observed. Hidden cells may hold NaN.
-        loss: "squared", or "huber" for data with outliers.
+        loss: "squared", "huber" for data with outliers, or "poisson" for counts.
         huber_delta: the Huber threshold. The default is 1.345 times the robust noise level.
         nonnegative: keep both factors at or above zero.
         history: keep the objectives of every iteration.
@@ -79,6 +82,12 @@ def factorize(
         scale: judge each column in its own units and by its own noise.
         absent: what a sparse matrix's cells without an entry are: "zero", or "missing".
         nonzeros: the most nonzeros in X and in Y, each a count or None.
+        uncertainty: each cell's standard deviation, up to a common factor. It broadcasts to M,
+            and inf hides a cell.
+        known: the first rows of Y. If `rank` is their number, only X is fitted.
+        prefer: which of the good fits. "sparse"; "pure", for the nonnegative parts of least
+            volume; or a differentiable function of (X, Y) that is to be made small. It sees signed
+            X with uncorrelated columns of mean square 1, and nonnegative Y with rows that sum to 1.
 
     >>> fit = factorize([[3.0, 0.0, 6.0], [0.0, 0.0, 0.0], [1.0, 0.0, 2.0]], 1)
     >>> (fit.y != 0).tolist(), bool(fit.error < 1e-3)

@@ -49,6 +49,7 @@ class Fit(Result):
             centred columns, constant. Rows' offsets do not apply there.
 
     The last four can be None where weights, `slack` or a first-order method are given.
+    `preference` is the value of `prefer=`'s function, or for "pure" the log-volume; else None.
     """
 
     model: Model
@@ -64,6 +65,7 @@ class Fit(Result):
     unexplained: Array | None = _optional()
     unobserved: Array | None = _optional()
     constant_columns: Array | None = _optional()
+    preference: Array | None = _optional()
 
     def _terms(self) -> tuple[AnyArray, AnyArray]:
         """x and y, with a further component for each kind of offset."""

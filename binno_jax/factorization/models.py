@@ -6,13 +6,14 @@ from binno_jax._core import trees
 from binno_jax._core.struct import Struct
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_scalar
-from binno_jax.couplings.factors import coupling_for
+from binno_jax.couplings.losses import loss_for
 from binno_jax.factorization.common.formulations import (
     Formulation,
     PolicyOverMarket,
     SparseOverLowRank,
 )
 from binno_jax.matrices.convert import as_data
+from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.problem import Problem
 
 
@@ -30,22 +31,32 @@ class Model(Struct):
         *,
         mask: MatrixLike | None = None,
         huber_delta: ArrayLike | None = None,
+        loss: str | None = None,
+        uncertainty: MatrixLike | None = None,
     ) -> Problem:
         """The `Problem` in X (m×r) and Y (r×n), for `solve` and the checks.
 
         All four weights must be set, as they are in `fit.model`. `huber_delta` selects the Huber
-        loss with that threshold.
+        loss with that threshold; with `loss="poisson"` the factors are nonnegative.
 
         >>> import numpy as np
         >>> problem = SLRF(0.5, 0.5, 1.0, 1.0).problem([[2.0]])
         >>> float(problem.psi1(np.ones((1, 1)), np.ones((1, 1))))
         1.5
         """
-        form = formulate(self)
+        form = formulate(self, loss == "poisson")
         if form.omitted:
             raise ValueError(f"a problem needs every weight; not set: {', '.join(form.omitted)}")
         robust = huber_delta is not None
-        coupling = coupling_for(as_data(matrix, mask, dense=robust), robust, huber_delta)
+        if loss == "huber" and not robust:
+            raise ValueError("a problem with loss='huber' needs huber_delta")
+        if uncertainty is None:
+            data = as_data(matrix, mask, dense=robust)
+        elif loss == "poisson":
+            raise ValueError("uncertainty cannot go with loss='poisson'")
+        else:
+            data = with_uncertainty(matrix, mask, None, uncertainty)
+        coupling = loss_for(data, loss or ("huber" if robust else "squared"), huber_delta)
         return trees.cast(form.problem(coupling.replace(as_rows=False)), coupling.data.dtype)
 
 

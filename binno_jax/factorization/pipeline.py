@@ -11,7 +11,10 @@ from jax.sharding import PartitionSpec
 
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.linalg import divide
+from binno_jax.factorization.coding import regression
 from binno_jax.factorization.common import contracts
+from binno_jax.factorization.common.known import as_given
+from binno_jax.factorization.counts import poisson, updates
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.nonnegative import descent, nmf
 from binno_jax.factorization.request import axes
@@ -20,6 +23,7 @@ from binno_jax.factorization.request.units import in_working_units, restored, un
 from binno_jax.factorization.signed import stages, variational
 from binno_jax.factorization.spectrum import certificate
 from binno_jax.factorization.upper.nonzeros import capped
+from binno_jax.factorization.upper.preference import chosen
 from binno_jax.factorization.weighted import bilevel, first_order, lower
 from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.matrices.base import Data
@@ -41,6 +45,8 @@ class Algorithm(NamedTuple):
 ALGORITHMS = {
     "signed": Algorithm(stages.run, variational.MEMORY_AXES),
     "nonnegative": Algorithm(nmf.run, descent.MEMORY_AXES),
+    "counts": Algorithm(poisson.run, updates.MEMORY_AXES),
+    "regression": Algorithm(regression.run, regression.MEMORY_AXES),
     "weighted": Algorithm(bilevel.run, lower.MEMORY_AXES),
     "first-order": Algorithm(first_order.run, lower.MEMORY_AXES),
 }
@@ -57,9 +63,15 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
     inputs = _admitted(inputs, plan)
     if not (plan.learns or plan.center or plan.scale):
         return _reported(_finished(inputs, plan, None), plan)
-    inputs, units = in_working_units(inputs, plan)
-    outcome = _finished(inputs, plan, units)
-    return _checked(restored(_reported(outcome, plan), outcome.units or units, outcome))
+    working, units = in_working_units(inputs, plan)
+    outcome = _finished(working, plan, units)
+    outcome = outcome._replace(units=outcome.units or units)
+    preferred = chosen(outcome, plan, inputs.known)
+    outcome = outcome if preferred is None else preferred.outcome
+    fit = restored(_reported(outcome, plan), outcome)
+    x, y = as_given((fit.x.T, fit.y), inputs.known) if preferred is None else preferred.factors
+    fit = fit.replace(x=x.T, y=y, preference=preferred and preferred.value)
+    return _checked(fit, inputs)
 
 
 def _finished(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
@@ -92,6 +104,7 @@ def _reported(outcome: Outcome, plan: Plan) -> Fit:
         gap = certificate.gap(*lax.stop_gradient((result.psi2, inputs.form)), found)
     settings = jnp.stack(jax.tree.leaves((model, inputs.tol, inputs.slack, delta)))
     valid = jnp.all(settings >= 0) & jnp.isfinite(trees.total(inputs.init))
+    valid &= inputs.coupling.admits_data()
     for limit in jax.tree.leaves(inputs.nonzeros):
         valid &= limit > 0
     status = jnp.where(valid, result.status, Status.NONFINITE).astype(jnp.int32)
@@ -111,9 +124,13 @@ def _error(data: Data, x: Array, y: Array) -> Array:
     return jnp.sqrt(divide(data.misfit(x, y), data.energy()))
 
 
-def _checked(fit: Fit) -> Fit:
+def _checked(fit: Fit, inputs: Inputs) -> Fit:
     """In M's own units the objectives can overflow, though the working ones did not."""
-    finite = jnp.isfinite(fit.psi1) & jnp.isfinite(fit.psi2)
+    finite = jnp.isfinite(fit.psi1 + fit.psi2 + (0 if fit.preference is None else fit.preference))
+    if inputs.known is not None:
+        finite &= jnp.all(
+            inputs.known >= 0 if inputs.form.nonnegative else jnp.isfinite(inputs.known)
+        )
     return fit.replace(status=jnp.where(finite, fit.status, jnp.int32(Status.NONFINITE)))
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from binno_jax._core.struct import Struct
 from binno_jax._core.types import MatrixLike, Pair, Scalar
-from binno_jax.matrices.padding import Padding
+from binno_jax.matrices.padding import Padding, enlarged
 
 
 class Data(Struct):
@@ -25,6 +25,8 @@ class Data(Struct):
 
     values: Array
     padding: Padding = dataclasses.field(default=Padding(), kw_only=True)
+    #: Like `values`: 1/σ² of each cell, where σ was stated. Only beside a mask.
+    precision: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def stored_shape(self) -> tuple[int, int]:
@@ -59,6 +61,10 @@ class Data(Struct):
         """The same matrix, laid out for many products."""
         return self
 
+    def for_fitted(self) -> Self:
+        """The same matrix, laid out for many calls of `fitted`."""
+        return self
+
     def whole(self) -> tuple[Array, bool] | None:
         """M with its short side first, and whether that is Mᵀ; None if it is not at hand."""
         return None
@@ -66,6 +72,11 @@ class Data(Struct):
     def padded_to(self, shape: tuple[int, int], padding: Padding, entries: int = 0) -> Self:
         """On the host, the matrix in that larger shape; if sparse, with room for `entries`."""
         raise NotImplementedError
+
+    def _enlarged_precision(self, shape: tuple[int, ...]) -> Self:
+        if self.precision is None:
+            return self
+        return self.replace(precision=enlarged(self.precision, shape))
 
     def on_host(self) -> MatrixLike:
         """M as a NumPy array or a SciPy CSR array."""
@@ -103,6 +114,14 @@ class Data(Struct):
         """One number a column, broadcastable to that column's places in `values`."""
         raise NotImplementedError
 
+    def by_row(self, values: Array) -> Array:
+        """Like `by_column`."""
+        raise NotImplementedError
+
+    def fitted(self, x: Array, y: Array) -> Array:
+        """xᵀy in the places of `values`."""
+        raise NotImplementedError
+
     def excluding(self, padding: Padding) -> Self:
         """The matrix under a padding that leaves out further columns, and rows of zeros."""
         kept = self.by_column(padding.live(self.stored_shape)[1])
@@ -114,17 +133,20 @@ class Data(Struct):
         """True in the observed cells."""
         raise NotImplementedError
 
+    def standardised(self, cells: Array) -> Array:
+        """Each cell over its stated σ, if any were stated."""
+        return cells if self.precision is None else cells * jnp.sqrt(self.precision)
+
     def residual(self, x: Array, y: Array) -> Array:
         """xᵀy − M in the observed cells, zero in the others."""
-        raise NotImplementedError
-
-    def by_row(self, values: Array) -> Array:
-        """Like `by_column`."""
-        raise NotImplementedError
+        difference = self.fitted(x, y) - self.values
+        return difference if self.complete else jnp.where(self.observed(), difference, 0)
 
     def weights(self) -> Array:
         """How much each cell counts; zero if it is hidden."""
-        return self.observed().astype(self.dtype)
+        if self.precision is None:
+            return self.observed().astype(self.dtype)
+        return jnp.where(self.observed(), self.precision, 0)
 
     def only(self, kept: Array) -> "Data":
         """The matrix with every cell hidden that is not `kept`."""

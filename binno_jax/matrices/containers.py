@@ -148,25 +148,33 @@ def _polars_frame(frame: MatrixLike) -> Contents:
 
 
 def aligned_mask(matrix: MatrixLike, mask: MatrixLike) -> MatrixLike:
-    """The mask's cells in the matrix's order: by label along an axis where both have labels."""
-    both_named = all(_is_instance(each, "xarray", "DataArray") for each in (matrix, mask))
-    if both_named and set(mask.dims) == set(matrix.dims):
-        mask = mask.transpose(*matrix.dims)
-    given = labels_of(mask)
+    """The mask's cells in the matrix's order."""
+    return aligned(matrix, mask, "mask", (0, 1))
+
+
+def aligned(matrix: MatrixLike, table: MatrixLike, name: str, axes: tuple[int, ...]) -> MatrixLike:
+    """A second table's cells in the matrix's order: by label, along `axes` that both label."""
+    if _is_instance(table, "pandas", "Series"):  # one row, such as a number for each column
+        table, axes = table.to_frame().T, (1,)
+    both_named = all(_is_instance(each, "xarray", "DataArray") for each in (matrix, table))
+    if both_named and set(table.dims) == set(matrix.dims):
+        table = table.transpose(*matrix.dims)
+    given = labels_of(table)
     if given == (None, None):
-        return mask
-    cells = np.asarray(unwrap(mask, dense=True).values)
+        return table
+    contents = unwrap(table, dense=True)
+    cells = contents.values.toarray() if is_sparse(contents.values) else np.asarray(contents.values)
     for axis, (ours, theirs) in enumerate(zip(labels_of(matrix), given, strict=True)):
-        if ours is not None and theirs is not None:
-            order = _places(ours, theirs, ("row", "column")[axis])
+        if axis in axes and ours is not None and theirs is not None:
+            order = _places(ours, theirs, ("row", "column")[axis], name)
             cells = cells if order is None else cells.take(order, axis)
     return cells
 
 
 def _places(
-    ours: tuple[Hashable, ...], theirs: tuple[Hashable, ...], line: str
+    ours: tuple[Hashable, ...], theirs: tuple[Hashable, ...], line: str, name: str
 ) -> list[int] | None:
-    """Where each of the matrix's labels is among the mask's; None to go by position."""
+    """Where each of the matrix's labels is among the other table's; None to go by position."""
     if len(ours) != len(theirs):
         return None  # the shapes differ, which the caller reports
     # As text too, since NaN differs from itself and a file's labels are all strings.
@@ -179,13 +187,13 @@ def _places(
             if wanted == held:
                 return None
             raise ValueError(
-                f"the mask's {line} labels repeat and are in another order than the matrix's, "
-                "so they cannot be matched; pass np.asarray(mask) to go by position"
+                f"the {name}'s {line} labels repeat and are in another order than the matrix's, "
+                f"so they cannot be matched; pass np.asarray({name}) to go by position"
             )
     if tuple(map(str, range(len(ours)))) in (wanted, held):
         return None  # 0, 1, 2, ... is what pandas writes where there are no labels
     odd = min(map(str, set(wanted) ^ set(held)))
     raise ValueError(
-        f"the mask's {line} labels are not the matrix's: only one of them has {odd!r}; "
-        "pass np.asarray(mask) to go by position"
+        f"the {name}'s {line} labels are not the matrix's: only one of them has {odd!r}; "
+        f"pass np.asarray({name}) to go by position"
     )

@@ -22,7 +22,7 @@ from binno_jax.matrices.containers import NAME, Contents, aligned_mask, is_spars
 from binno_jax.matrices.dense import Dense, Masked
 
 
-def _as_mask(mask: MatrixLike, shape: tuple[int, ...]) -> AnyArray:
+def as_mask(mask: MatrixLike, shape: tuple[int, ...]) -> AnyArray:
     mask = as_real(mask, "mask")
     if mask.shape != shape:
         raise ValueError(f"mask has shape {mask.shape}, but the matrix has shape {shape}")
@@ -42,7 +42,7 @@ def dense_values(contents: Contents, mask: MatrixLike | None) -> tuple[AnyArray,
         return as_matrix(values, advice=contents.advice), None
     with batching.folding_constants((values, mask)):
         masks = [m for m in (marked, mask) if m is not None]
-        mask = functools.reduce(operator.and_, (_as_mask(m, values.shape) for m in masks))
+        mask = functools.reduce(operator.and_, (as_mask(m, values.shape) for m in masks))
         on_host = isinstance(values, np.ndarray) and isinstance(mask, np.ndarray)
         values = (np if on_host else jnp).where(mask, values, values.dtype.type(0))
     return as_matrix(values, advice=", in a cell that the mask calls observed"), mask

@@ -68,8 +68,8 @@ class Dense(Data):
         rows, columns = self.padding.live(self.stored_shape)
         return rows[:, None] & columns[None, :]
 
-    def residual(self, x: Array, y: Array) -> Array:
-        return lax.dot_general(x, y, (((0,), (0,)), ((), ())), precision="highest") - self.values
+    def fitted(self, x: Array, y: Array) -> Array:
+        return lax.dot_general(x, y, (((0,), (0,)), ((), ())), precision="highest")
 
     def by_row(self, values: Array) -> Array:
         return values[:, None]
@@ -79,7 +79,12 @@ class Dense(Data):
 
     def only(self, kept: Array) -> "Masked":
         mask = self.observed() & kept
-        return Masked(jnp.where(mask, self.values, 0), mask=mask, padding=self.padding)
+        return Masked(
+            jnp.where(mask, self.values, 0),
+            mask=mask,
+            padding=self.padding,
+            precision=self.precision,
+        )
 
 
 class Masked(Dense):
@@ -93,7 +98,8 @@ class Masked(Dense):
         return jnp.maximum(self.mask.sum(dtype=self.dtype), 1)
 
     def padded_to(self, shape: Shape, padding: Padding, entries: int = 0) -> Self:
-        return super().padded_to(shape, padding).replace(mask=enlarged(self.mask, shape))
+        larger = super().padded_to(shape, padding)._enlarged_precision(shape)
+        return larger.replace(mask=enlarged(self.mask, shape))
 
     def excluding(self, padding: Padding) -> Self:
         rows, columns = padding.live(self.stored_shape)
@@ -102,6 +108,3 @@ class Masked(Dense):
 
     def observed(self) -> Array:
         return self.mask
-
-    def residual(self, x: Array, y: Array) -> Array:
-        return jnp.where(self.mask, super().residual(x, y), 0)

@@ -2,15 +2,12 @@
 
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.sparse import csr_array
 
-from binno_jax._core import batching
 from binno_jax._core.types import MatrixLike, Scalar
-from binno_jax.matrices.csr import CHUNK, take
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 from binno_jax.matrices.sparse import Compressed
 
@@ -34,7 +31,7 @@ class Entries(Compressed):
     def padded_to(self, shape: Shape, padding: Padding, entries: int = 0) -> Self:
         larger = super().padded_to(shape, padding, entries)
         entries = len(larger.values)
-        return larger.replace(
+        return larger._enlarged_precision((entries,)).replace(
             rows=enlarged(self.rows, (entries,)), mask=enlarged(self.mask, (entries,))
         )
 
@@ -56,25 +53,8 @@ class Entries(Compressed):
     def observed(self) -> Array:
         return self.mask
 
-    def residual(self, x: Array, y: Array) -> Array:
-        count, left, right = len(self.values), jnp.asarray(x).T, jnp.asarray(y).T
-        chunk = min(CHUNK, count)
-
-        @jax.checkpoint
-        def fill(i: Array, out: Array) -> Array:
-            start = jnp.minimum(i * chunk, count - chunk)  # the last chunk is moved back to fit
-            rows, columns = (
-                lax.dynamic_slice_in_dim(a, start, chunk) for a in (self.rows, self.columns)
-            )
-            part = jnp.sum(take(left, rows) * take(right, columns), axis=1)
-            return lax.dynamic_update_slice_in_dim(out, part, start, 0)
-
-        blank = jnp.zeros(count, jnp.result_type(left, right))
-        fitted = batching.fori_loop(0, -(-count // chunk), fill, blank)
-        return jnp.where(self.mask, fitted - self.values, 0)
-
-    def by_row(self, values: Array) -> Array:
-        return take(values, self.rows)
+    def row_indices(self) -> Array:
+        return self.rows
 
     def only(self, kept: Array) -> Self:
         mask = self.mask & kept

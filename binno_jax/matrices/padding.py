@@ -123,3 +123,6 @@ class Excluding(Padding):
 
     def store_rows(self, x: Array) -> Array:
         return self.inner.store_rows(x)
+
+    def true_rows(self, factor: Array) -> Array:
+        return self.inner.true_rows(factor)

@@ -2,15 +2,17 @@
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.sparse import csr_array
 
+from binno_jax._core import batching
 from binno_jax._core.linalg import inner
 from binno_jax._core.types import MatrixLike
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.csr import Csr, take
+from binno_jax.matrices.csr import CHUNK, Csr, take
 from binno_jax.matrices.padding import Padding, Shape, enlarged
 
 
@@ -58,6 +60,29 @@ class Compressed(Data):
         values, places = (np.array(a)[: starts[-1]] for a in (self.values, self.across.places))
         return csr_array((values, places, starts), self.stored_shape)
 
+    def fitted(self, x: Array, y: Array) -> Array:
+        count, left, right = len(self.values), jnp.asarray(x).T, jnp.asarray(y).T
+        chunk, places = min(CHUNK, count), (self.row_indices(), self.across.places)
+        if not count:
+            return self.values
+
+        @jax.checkpoint
+        def fill(i: Array, out: Array) -> Array:
+            start = jnp.minimum(i * chunk, count - chunk)  # the last chunk is moved back to fit
+            rows, columns = (lax.dynamic_slice_in_dim(a, start, chunk) for a in places)
+            part = jnp.sum(take(left, rows) * take(right, columns), axis=1)
+            return lax.dynamic_update_slice_in_dim(out, part, start, 0)
+
+        blank = jnp.zeros(count, jnp.result_type(left, right))
+        return batching.fori_loop(0, -(-count // chunk), fill, blank)
+
+    def row_indices(self) -> Array:
+        """The row of each entry."""
+        return jnp.minimum(self.across.owners(), self.across.count - 1)
+
+    def by_row(self, values: Array) -> Array:
+        return take(values, self.row_indices())
+
     def by_column(self, values: Array) -> Array:
         return take(values, self.across.places)
 
@@ -72,6 +97,14 @@ class Sparse(Compressed):
     """The cells without an entry are zeros, not missing values."""
 
     has_cells: ClassVar[bool] = False
+
+    rows: Array | None = None  # `row_indices`, once they are needed
+
+    def row_indices(self) -> Array:
+        return super().row_indices() if self.rows is None else self.rows
+
+    def for_fitted(self) -> Self:
+        return self.replace(rows=self.row_indices())
 
     def footprint(self) -> tuple[int, int]:
         return 10 * self.values.size, 0  # five arrays, on the host and on the device

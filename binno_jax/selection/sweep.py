@@ -15,7 +15,7 @@ from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request.arguments import prepare
-from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import labels_of
@@ -50,6 +50,9 @@ def rank_sweep(
     scale: bool = False,
     absent: str | None = None,
     nonzeros: tuple[int | None, int | None] | None = None,
+    uncertainty: MatrixLike | None = None,
+    known: MatrixLike | None = None,
+    prefer: Preference = "sparse",
 ) -> Sweep:
     """Factorize M at each rank from `n_init` starts, and suggest a rank from held-out error.
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from binno_jax._core.linalg import divide
 from binno_jax._core.struct import Struct, static
@@ -86,6 +86,12 @@ class Formulation(Struct):
     def omitted(self) -> list[str]:
         """The weights that are left to the data."""
         return [name for name, weight in vars(self.model).items() if weight is None]
+
+    def unweighted(self, dtype: DTypeLike) -> Self:
+        """With every weight zero, for a fit that is its loss alone."""
+        return self.replace(
+            model=self.model.replace(**dict.fromkeys(vars(self.model), jnp.zeros((), dtype)))
+        )
 
     def ratio(self) -> Array:
         """‖x_j‖/‖y_j‖ where the lower penalties balance; 1 if a zero weight leaves no balance."""

@@ -71,6 +71,7 @@ class Descent(Solver):
 
     margins: tuple[Margins, Margins]
     components: Array  # which are real
+    fixed: Array  # r×1: which rows of y are known
     shown: Array  # how many the spectrum shows
     probes: Array  # random rows like y's
     first_noise: Array  # variances of a cell: as the spectrum has it, and the least to assume
@@ -110,7 +111,15 @@ class Descent(Solver):
         def advance(side: int, normal: Factors, other: Array, uncertainty: Array) -> _Advance:
             name, old = "xy"[side], (point.x, point.y)[side].value
             alive = diagonal(other)[:, None] > 0
-            block = Subproblem(normal, uncertainty, alive, noise, shifts[side], self.trust)
+            block = Subproblem(
+                normal,
+                uncertainty,
+                alive,
+                noise,
+                shifts[side],
+                self.fixed & (side == 1),
+                self.trust,
+            )
             prior = ComponentPriors.unpack(memory[f"{name}_prior"])
             new, prior = update(old, prior, block, self.margins[side], cutting)
             ahead = jnp.maximum(new + pace.momentum * (new - memory[name]), 0)
@@ -126,6 +135,7 @@ class Descent(Solver):
         normal_y, gram = coupling.normal_y(x, y), inner(x, x)
         y, plain_y, prior_y = advance(1, normal_y, gram, prior_x.uncertainty)
         balance = jnp.sqrt(divide(row_norms(y), jnp.sqrt(diagonal(gram))))[:, None]
+        balance = jnp.where(self.fixed & (balance == 0), 1, balance)
         for_x, for_y = balance, divide(1, balance)  # both zero for a dead component
         products = normal_x[1], normal_y[1] * for_x
         blocks = Block(x * for_x, gram * for_x * for_x.T), Block(y * for_y)
@@ -147,10 +157,10 @@ class Descent(Solver):
         """The variance of a cell, allowing for what the fit has absorbed."""
         data, squares = coupling.data, 2 * point.coupling
         cells = data.cells()
-        if coupling.robust:
+        if (delta := coupling.threshold) is not None:
             # Huber's sandwich estimate, which outliers do not inflate.
-            residual = data.residual(point.x.value, point.y.value)
-            influence = coupling.influence(residual)
+            residual = data.standardised(data.residual(point.x.value, point.y.value))
+            influence = jnp.clip(residual, -delta, delta)
             inliers = 1 - jnp.sum(influence != residual, dtype=data.dtype) / cells
             squares = jnp.sum(influence**2) / jnp.maximum(inliers, 0.5) ** 2
         used = sum(
@@ -199,7 +209,7 @@ class Descent(Solver):
         # Each move does nothing where it is not due, so the members of a batch need no selecting.
         def review() -> tuple[Factors, Array, Array, Array, Array]:
             new, merges = moves.merged(
-                coupling, old, self.shown, jnp.where(due, critical, -jnp.inf)
+                coupling, old, self.shown, self.fixed[:, 0], jnp.where(due, critical, -jnp.inf)
             )
             intact = due & ~merges
             allowed = self.components & intact & (revivals < _REVIVALS)
@@ -207,7 +217,7 @@ class Descent(Solver):
                 coupling, new, allowed, self.probes, critical, self.shown > 0
             )
             ready = intact & settled & ~grown
-            rows, allowed = self.margins[0].live, self.components & ready
+            rows, allowed = self.margins[0].live, self.components & ready & ~self.fixed.any()
             new, gathered = moves.with_background(new, rows, allowed, noise, critical)
             moved = merges | grown | gathered
             loss = batching.rarely(moved, lambda: coupling.value(*new), point.coupling)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import batching
+from binno_jax._core import batching, trees
 from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.couplings.factors import FactorCoupling
@@ -37,18 +37,20 @@ def _observed(coupling: FactorCoupling) -> Scalar:
     return coupling.data.cells() / (m * n)
 
 
-def _nearest_mixtures(gram: Array) -> tuple[Array, Array]:
-    """Column k mixes the other rows, nonnegatively, to come nearest row k; and how far it is."""
+def _nearest_mixtures(gram: Array, barred: Array) -> tuple[Array, Array]:
+    """Column k mixes the other rows, but no `barred` one, to come nearest row k; and how far."""
     places = jnp.arange(len(gram))
 
     def allowed(pull: Array, j: Array) -> Array:
-        return jnp.where(places == j, 0, jnp.maximum(pull, 0))
+        return jnp.where((places == j) | barred[j], 0, jnp.maximum(pull, 0))
 
     mixtures = sweep(jnp.zeros_like(gram), (gram, gram), allowed, _CONE_SWEEPS)
     return mixtures, diagonal(gram) + jnp.sum(mixtures * (mm(gram, mixtures) - 2 * gram), axis=0)
 
 
-def merged(coupling: FactorCoupling, factors: Factors, shown: Array, critical: Array) -> Moved:
+def merged(
+    coupling: FactorCoupling, factors: Factors, shown: Array, fixed: Array, critical: Array
+) -> Moved:
     """Without the components that the others can stand in for, at a cost below `critical`.
 
     That is a question of cones, not of subspaces: nonnegative parts can outnumber M's rank.
@@ -59,19 +61,22 @@ def merged(coupling: FactorCoupling, factors: Factors, shown: Array, critical: A
     def merge(carry: _Carry) -> _Carry:
         _, merges, (x, y) = carry
         grams = jnp.stack([inner(x, x), inner(y, y)])
-        mixtures, distances = jax.vmap(_nearest_mixtures)(grams)
+        mixtures, distances = jax.vmap(_nearest_mixtures)(grams, jnp.stack([fixed, fixed & False]))
         squares = jax.vmap(diagonal)(grams)
         living = (squares[0] > 0) & (squares[1] > 0)
         # Rounding counts against a spare component, and for one that the spectrum shows.
         rounding = 8 * jnp.finfo(x.dtype).eps * jnp.where(living.sum() > shown, -squares, squares)
         costs = (distances + rounding) * squares[::-1]
-        costs = jnp.where(living[None], costs * _observed(coupling), jnp.inf)
+        costs = jnp.where((living & ~fixed)[None], costs * _observed(coupling), jnp.inf)
         count, lowest = living.sum(), costs.min()
         cheap = (lowest < jnp.where(count > shown, critical, critical / 2)) & (count > 1)
         side, k = jnp.divmod(jnp.argmin(costs), len(x))
         shares, gone = mixtures[side, :, k][:, None], (cheap & (places == k))[:, None]
         x = jnp.where(gone, 0, x + jnp.where(cheap & (side == 1), shares, 0) * x[k][None])
         y = jnp.where(gone, 0, y + jnp.where(cheap & (side == 0), shares, 0) * y[k][None])
+        if coupling.data.precision is not None:  # `costs` takes all cells as equally weighted
+            cheap &= 2 * (coupling.value(x, y) - coupling.value(*carry[2])) < critical
+            x, y = trees.select(cheap, (x, y), carry[2])
         return cheap, merges | cheap, (x, y)
 
     return _repeated(merge, critical > -jnp.inf, factors)

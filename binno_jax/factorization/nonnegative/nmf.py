@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import trees
+from binno_jax.couplings.factors import CellLoss
+from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import canonical
 from binno_jax.factorization.nonnegative import start
 from binno_jax.factorization.nonnegative.descent import Descent
@@ -47,6 +49,7 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     solver = Descent(
         margins=margins_of(coupling.data),
         components=rank.live(),
+        fixed=fixed_rows(inputs.known, plan.rank),
         shown=rough.shown,
         probes=jnp.concatenate([draws[:_PROBES], -draws[:_PROBES]]),
         first_noise=rough.scales.noise**2,
@@ -55,10 +58,12 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
         trust=rough.trust,
         tol=inputs.tol,
     )
-    first = inputs.state or start.factors(coupling.data, rough, inputs.start(), rank)
+    first = inputs.state or in_place_of_the_nearest(
+        start.factors(coupling.data, rough, inputs.start(), rank), inputs.known
+    )
     problem = form.problem(coupling.for_iteration())
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
-    x, y = canonical((result.x, result.y))
+    x, y = canonical((result.x, result.y), inputs.known_count)
     return Outcome(inputs, None, result.replace(x=x, y=y), units=units)
 
 
@@ -67,7 +72,7 @@ def _after_a_signed_fit(
 ) -> tuple[Inputs, Units, start.Sketch]:
     """With that fit's Huber threshold and column noise; and the sketch of M as it fills it."""
     rounds = plan._replace(options=Options("auto", _ROUNDS, history=False))
-    signed = inputs._replace(state=None, tol=jnp.full_like(inputs.tol, _ROUGHLY))
+    signed = inputs._replace(state=None, known=None, tol=jnp.full_like(inputs.tol, _ROUGHLY))
     found = best_product(signed, rounds, units)
     x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance
     level = found.seen.columns.average(variance)
@@ -78,7 +83,9 @@ def _after_a_signed_fit(
     coupling, data = inputs.coupling.with_threshold(delta), inputs.coupling.data
     completed, observed = data, data.cells() / (data.sides[0] * data.sides[1])
     if coupling.by_cell:
-        misses = coupling.with_threshold(_OUTLYING * delta).influence(data.residual(x, y))
+        assert isinstance(coupling, CellLoss)
+        shares = coupling.with_threshold(_OUTLYING * delta).weights(x, y)
+        misses = jnp.minimum(shares, 1) * data.residual(x, y)
         completed = adjusted.minus(Adjusted.of(data.holding(-misses)), -x, y)
     rough = start.sketch(completed.for_iteration(), inputs.rank(plan), draws)
     scales = rough.scales._replace(noise=jnp.sqrt(level), observed=observed)

@@ -34,7 +34,8 @@ class Margins(NamedTuple):
 
     live: Array  # 0 for padding
     cells: Array  # how many are observed
-    power: Array  # their mean square
+    power: Array  # their mean square, weighted
+    weights: Array  # the sum of their weights
 
 
 class ComponentPriors(NamedTuple):
@@ -63,15 +64,25 @@ class Subproblem(NamedTuple):
     alive: Array  # r×1: whether the other factor has the component
     noise: Array  # the variance of a cell
     shift: Array  # r×1: what the residual's mean adds to an entry, in standard errors
+    fixed: Array  # r×1: whether this factor's row is known
     trust: Array  # see `start.Sketch`
 
 
 def margins_of(data: Data) -> tuple[Margins, Margins]:
     """The rows and the columns."""
-    squares = adjusted.row_sums(data, data.values**2), adjusted.column_squares(data)
+    counts = weights = adjusted.counts(data)
+    if data.precision is not None:
+        weights = (
+            adjusted.row_sums(data, data.weights()),
+            adjusted.column_sums(data, data.weights()),
+        )
+    cells = data.standardised(data.values) ** 2
+    powers = map(
+        divide, (adjusted.row_sums(data, cells), adjusted.column_sums(data, cells)), counts
+    )
     rows, columns = (
-        Margins(live[None], cells[None], divide(square, cells)[None])
-        for live, cells, square in zip(data.live(), adjusted.counts(data), squares, strict=True)
+        Margins(*(part[None] for part in parts))
+        for parts in zip(data.live(), counts, powers, weights, strict=True)
     )
     return rows, columns
 
@@ -90,7 +101,8 @@ def update(
     own = own if gram.ndim == 2 else own[:, :, None]
     others = jnp.where(own, 0, gram)
     curvature = (
-        jnp.sum(gram - others, axis=1).reshape(len(gram), -1) + problem.uncertainty * margins.cells
+        jnp.sum(gram - others, axis=1).reshape(len(gram), -1)
+        + problem.uncertainty * margins.weights
     )
     # A row's noise is no larger than its cells, if it has enough of them to tell. So a column in
     # small units is not erased for the noise of the others.
@@ -113,18 +125,20 @@ def update(
     cut, spike = batching.cond(
         batching.any_member(cutting), learn_cut, lambda: (jnp.zeros_like(factor), prior.spike)
     )
-    factor = _sweep(factor, others, target + ridge * mean, inverse, cut)
+    factor = _sweep(factor, others, target + ridge * mean, inverse, cut, problem.fixed)
 
     def never_empty() -> Array:
         alone = divide(jnp.maximum(target, 0), curvature) * margins.live
         gains = alone * target
         most = gains.max(0, keepdims=True)
         quiet = margins.power - divide(most, margins.cells) < QUIET * problem.noise
-        return jnp.where(quiet & (gains == most) & ~jnp.any(factor > 0, 0)[None], alone, factor)
+        return jnp.where(
+            quiet & (gains == most) & ~problem.fixed & ~jnp.any(factor > 0, 0)[None], alone, factor
+        )
 
     factor = batching.rarely(cutting, never_empty, factor)
-    kept = jnp.where(factor > 0, inverse, 0)
-    uncertainty = trust**2 * total(kept * (noise * divide(margins.cells, margins.cells.sum())))
+    kept = jnp.where((factor > 0) & ~problem.fixed, inverse, 0)
+    uncertainty = trust**2 * total(kept * (noise * divide(margins.weights, margins.weights.sum())))
     return factor, ComponentPriors(total(kept * curvature), uncertainty, spike)
 
 
@@ -138,18 +152,21 @@ def _moments(factor: Array, freedom: Array, margins: Margins) -> tuple[Array, Ar
     return mean, jnp.where(mean > 0, jnp.maximum(variance, _NARROWEST * mean**2), 0)
 
 
-def _sweep(factor: Array, others: Array, target: Array, inverse: Array, cut: Array) -> Array:
+def _sweep(
+    factor: Array, others: Array, target: Array, inverse: Array, cut: Array, fixed: Array
+) -> Array:
     rank = len(factor)
 
     def update_row(count: Array, factor: Array) -> Array:
         j = lax.rem(count, rank)
-        row, goal, step, least = (
-            lax.dynamic_index_in_dim(a, j, 0, False) for a in (others, target, inverse, cut)
+        row, goal, step, least, old, known = (
+            lax.dynamic_index_in_dim(a, j, 0, False)
+            for a in (others, target, inverse, cut, factor, fixed)
         )
         fitted = mm(row, factor) if row.ndim == 1 else jnp.sum(row * factor, axis=0)
         best = (goal - fitted) * step
         new = jnp.where(best > least, jnp.minimum(best, _SLOPE * (best - least)), 0)
-        return lax.dynamic_update_index_in_dim(factor, new, j, 0)
+        return lax.dynamic_update_index_in_dim(factor, jnp.where(known, old, new), j, 0)
 
     return batching.fori_loop(0, _SWEEPS * rank, update_row, factor)
 

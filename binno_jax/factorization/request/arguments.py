@@ -16,12 +16,15 @@ from binno_jax._core.validate import (
     check_rank,
     is_traced,
 )
-from binno_jax.couplings.factors import FactorCoupling, coupling_for
+from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.couplings.losses import loss_for
 from binno_jax.factorization.models import SLRF, formulate
+from binno_jax.factorization.request import levels
 from binno_jax.factorization.request.options import Request, algorithm_of
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.convert import as_data
+from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import check_state, checked
 from binno_jax.solvers.result import State
@@ -34,12 +37,18 @@ def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Pl
     loop = Options(*(getattr(request, name) for name in Options._fields))
     options = checked(loop, request.tol)
     request.check()
-    form = formulate(SLRF() if request.model is None else request.model, bool(request.nonnegative))
+    form = formulate(SLRF() if request.model is None else request.model, request.is_nonnegative)
     limits = _as_limits(request.nonzeros) if request.nonzeros and request.limits_nonzeros else None
-    data = as_data(matrix, request.mask, request.absent, dense=request.loss == "huber")
-    switches = bool(request.certify), request.center, bool(request.scale)
-    plan = Plan(check_rank(rank, data.shape), options, request.algorithm, *switches)
-    coupling = coupling_for(data, request.loss == "huber", request.huber_delta)
+    if request.uncertainty is None:
+        data = as_data(matrix, request.mask, request.absent, dense=request.loss == "huber")
+    else:
+        data = with_uncertainty(matrix, request.mask, request.absent, request.uncertainty)
+    known = levels.as_known(request, matrix, data)
+    alone = known is not None and levels.check_known_rank(rank, known)
+    algorithm = "regression" if alone and request.loss != "poisson" else request.algorithm
+    switches = bool(request.certify), request.center, bool(request.scale), request.prefer
+    plan = Plan(int(rank) if alone else check_rank(rank, data.shape), options, algorithm, *switches)
+    coupling = loss_for(data, request.loss, request.huber_delta)
     room.require_room(
         sum(memory_estimate(coupling, plan)),
         f"rank {plan.rank} of a {data.shape[0]}×{data.shape[1]} matrix",
@@ -55,6 +64,8 @@ def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Pl
         None if request.init is None else _as_start(request.init, data, plan.rank),
         None if request.state is None else _as_state(request.state, data, plan),
         limits,
+        known,
+        levels.captured_by(request.prefer, data, plan.rank, alone),
     )
     return inputs, plan
 
@@ -91,6 +102,8 @@ def memory_estimate(coupling: FactorCoupling, plan: Plan) -> tuple[float, float]
     sides = data.stored_shape[0] // max(data.padding.devices, 1) + data.stored_shape[1]
     stored, cells = data.footprint()
     work = 2 * cells + 30 * (rank + 5) * sides + 20 * rank**2
+    if not coupling.quadratic:
+        work += 4 * data.values.size // max(data.padding.devices, 1)
     if coupling.by_cell:
         work += 3 * cells + 5 * (rank + 2) ** 2 * sides
     elif plan.scale:

@@ -20,6 +20,7 @@ AXES = {
     ".column_scale": "n",
     ".column_error": "n",
     ".constant_columns": "n",
+    ".known": "_n",
     ".init[0]": "mr",
     ".init[1]": "rn",
     ".state.x": "rm",

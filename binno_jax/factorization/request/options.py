@@ -5,12 +5,17 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from binno_jax._core.types import Key, MatrixLike, PyTree
 from binno_jax._core.validate import check_choice, check_scalar
+from binno_jax.couplings import losses
 from binno_jax.factorization.models import SLRF, Model, formulate
 from binno_jax.solvers.result import State
+
+#: The upper level: a name, or a function of (X, Y) that is to be made small.
+Preference = str | Callable[[Array, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +42,9 @@ class Request:
     scale: bool = False
     absent: str | None = None
     nonzeros: tuple[int | None, int | None] | None = None
+    uncertainty: MatrixLike | None = None
+    known: MatrixLike | None = None
+    prefer: Preference = "sparse"
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], **changes: Any) -> Self:
@@ -49,6 +57,10 @@ class Request:
         return self.nonzeros is not None and any(limit is not None for limit in self.nonzeros)
 
     @property
+    def is_nonnegative(self) -> bool:
+        return bool(self.nonnegative) or self.loss == "poisson"
+
+    @property
     def algorithm(self) -> str:
         """The key in `pipeline.ALGORITHMS` that serves these options."""
         if self.method != "auto":
@@ -59,11 +71,15 @@ class Request:
         state = self.state if isinstance(self.state, State) and self.state.memory else None
         if weighted or (state and algorithm_of(state) == "weighted"):
             return "weighted"
+        if self.loss == "poisson":
+            return "counts"
         return "nonnegative" if self.nonnegative else "signed"
 
     def check(self) -> None:
         """Raise for what is wrong whatever the matrix holds."""
-        check_choice("loss", self.loss, ("squared", "huber"))
+        check_choice("loss", self.loss, losses.NAMES)
+        if not callable(self.prefer):
+            check_choice("prefer", self.prefer, ("sparse", "pure"))
         if self.center is not None:
             check_choice("center", self.center, ("columns", "rows", "both"))
         if not isinstance(self.scale, (bool, np.bool_)):
@@ -97,6 +113,41 @@ class Request:
             )
         if self.huber_delta is not None and self.loss != "huber":
             yield "huber_delta needs loss='huber'"
+        if self.uncertainty is not None and self.scale:
+            yield "uncertainty cannot go with scale=True: it already gives each column its unit"
+        yield from self._against_counts()
+        yield from self._against_levels()
+
+    def _against_counts(self) -> Iterator[str]:
+        if self.loss != "poisson":
+            return
+        reasons = {
+            "center": (self.center is not None, "rates are nonnegative, and offsets need not be"),
+            "scale": (self.scale, "scaled counts are not counts"),
+            "uncertainty": (self.uncertainty is not None, "a count's variance is its rate"),
+            "nonzeros": (self.limits_nonzeros, "a limit could leave a count with a rate of zero"),
+        }
+        for name, (given, reason) in reasons.items():
+            if given:
+                yield f"{name} cannot go with loss='poisson': {reason}"
+        if self.algorithm == "weighted":
+            yield (
+                "with loss='poisson', weights need a first-order method, such as method='binno'; "
+                "the default is maximum likelihood, and has neither weights nor slack"
+            )
+
+    def _against_levels(self) -> Iterator[str]:
+        chosen = {"known": self.known is not None, "prefer": self.prefer != "sparse"}
+        for name in (name for name, given in chosen.items() if given):
+            if self.algorithm in ("weighted", "first-order"):
+                yield (
+                    f"{name} needs the default method, with no weights and no slack: "
+                    "those state the paper's problem, whose levels are fixed"
+                )
+            if self.limits_nonzeros:
+                yield f"{name} cannot go with nonzeros, which would choose other components"
+        if self.prefer == "pure" and not self.is_nonnegative:
+            yield "prefer='pure' needs nonnegative=True: signed parts have no least volume"
 
 
 def algorithm_of(state: State) -> str | None:

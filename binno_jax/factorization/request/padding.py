@@ -43,6 +43,7 @@ def can_pad(inputs: Inputs, plan: Plan) -> bool:
     return (
         type(data.padding) is Padding
         and plan.options.record is None  # it would be shown the padded factors
+        and not callable(plan.prefer)  # and so would this
         and draws_by_place(inputs.key)
         and (isinstance(data.values, np.ndarray) or data.values.nbytes <= _MOST_FETCHED_BYTES)
         and 2 * sum(memory_estimate(inputs.coupling, plan)) <= room.capacity()

@@ -8,6 +8,7 @@ from binno_jax._core.types import Factors
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.common.formulations import Formulation
 from binno_jax.factorization.common.starts import Rank
+from binno_jax.factorization.request.options import Preference
 from binno_jax.factorization.spectrum.survey import Survey
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.result import Result, State
@@ -22,6 +23,7 @@ class Plan(NamedTuple):
     certify: bool = True
     center: str | None = None
     scale: bool = False
+    prefer: Preference = "sparse"
 
     @property
     def is_auto(self) -> bool:
@@ -52,6 +54,12 @@ class Inputs(NamedTuple):
     init: tuple[Array, Array] | None = None  # X and Y, as users hold them
     state: State | None = None
     nonzeros: tuple[Array | None, Array | None] | None = None
+    known: Array | None = None  # the first rows of Y
+    captured: tuple[Array, ...] = ()  # tracers that `plan.prefer` closes over
+
+    @property
+    def known_count(self) -> int:
+        return 0 if self.known is None else len(self.known)
 
     def has_certificate(self, plan: Plan) -> bool:
         """Whether the lower level's global optimum is known, and was asked for."""
@@ -75,6 +83,7 @@ Offsets = tuple[Array | None, Array | None]
 class Units(NamedTuple):
     """M = unit·(scale∘(what is fitted + offsets) + levels); `scale` and `levels` go by column."""
 
+    size: Array  # one working unit in those of the weights and the objectives
     unit: Array  # a power of 4, so that neither it nor its root rounds anything
     offsets: Offsets
     scale: Array | None

@@ -26,7 +26,7 @@ def _reach(data: Data) -> int:
     return jnp.finfo(data.dtype).maxexp // 2 - 2
 
 
-def _without_constants(data: Data, plan: Plan) -> tuple[Data, Array]:
+def _without_constants(data: Data, plan: Plan, known: Array | None) -> tuple[Data, Array]:
     """M less the rows and columns that the offsets alone fit exactly; and those columns' values.
 
     They need no model, and would pass for data without noise. Those with no observed cell stay,
@@ -37,6 +37,7 @@ def _without_constants(data: Data, plan: Plan) -> tuple[Data, Array]:
     constant = spreads <= jnp.finfo(data.dtype).eps * jnp.abs(means)
     constant &= plan.centres_columns or (means == 0) & (not plan.centres_rows)
     constant &= by_column >= jnp.minimum(_FEWEST_CELLS, m)
+    constant &= known is None or ~jnp.any(known != 0, axis=0)
     blank = (adjusted.row_sums(data, jnp.abs(data.values)) == 0) & (not plan.centres_columns)
     blank &= by_row >= jnp.minimum(_FEWEST_CELLS, n)
     kept = (rows > 0) & ~blank, (columns > 0) & ~constant
@@ -77,6 +78,23 @@ def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
     return data.holding(jnp.where(stored, data.values - data.by_column(means), 0)), means
 
 
+def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, Array]:
+    """M with weights of mean 1 in each column, and cells near 1; its columns' units; `Units.size`.
+
+    The loss is the same, but an unweighted start then serves all columns alike.
+    """
+    largest = data.weights().max()
+    sums, count = adjusted.column_sums(data, data.weights() / largest), adjusted.counts(data)[1]
+    if plan.centres_rows:  # a row's offset is the same in every column
+        sums, count = sums.sum(keepdims=True), count.sum(keepdims=True)
+    gains = jnp.sqrt(divide(sums, count)) * jnp.ones_like(data.live()[1])
+    gains = jnp.where(gains > 0, gains, _geometric_mean(gains))
+    precision = data.weights() / largest / data.by_column(gains**2)
+    data = adjusted.times_columns(data, gains).replace(precision=precision)
+    again = unit_of(data)
+    return data.holding(data.values / again), again / gains, unit * again * jnp.sqrt(largest)
+
+
 def _rounding(data: Data, stored: Array) -> Array:
     """`Units.rounding`: that of the arithmetic, or of cells that were `stored` at this size."""
     eps, level = float(jnp.finfo(data.dtype).eps), jnp.sqrt(data.energy() / data.cells())
@@ -102,13 +120,17 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
     coupling, data = inputs.coupling, inputs.coupling.data
     unit, constant, levels = jnp.ones((), data.dtype), None, jnp.zeros_like(data.live()[1])
     if plan.learns:  # given weights, and the paper's step sizes, are tied to M's magnitude
-        first = unit_of(data)
-        data, levels = _without_constants(data.holding(data.values / first), plan)
-        constant, second = coupling.data.live()[1] > data.live()[1], unit_of(data)
+        unit_for = unit_of if coupling.quadratic else lambda _: unit
+        first = unit_for(data)
+        data, levels = _without_constants(data.holding(data.values / first), plan, inputs.known)
+        constant, second = coupling.data.live()[1] > data.live()[1], unit_for(data)
         data, levels, unit = data.holding(data.values / second), levels / second, first * second
     energy = data.energy() + jnp.sum(levels**2 * adjusted.counts(coupling.data)[1])
     offsets: Offsets = None, None
     scale, stored = None, jnp.zeros_like(unit)
+    size, stated = jnp.ones_like(unit) if plan.scale else unit, None
+    if plan.learns and data.precision is not None:
+        data, stated, size = _in_stated_units(data, plan, unit)
     if plan.scale or plan.center:
         typical = lax.stop_gradient(winsorised(data, plan.scale) if coupling.robust else data)
         (means, spreads), count = adjusted.column_moments(typical), adjusted.counts(data)[1]
@@ -124,7 +146,10 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
         offsets = _means(typical, plan)
     rounding = _rounding(typical if plan.scale or plan.center else data, stored)
     data = adjusted.less_offsets(data.for_iteration(), *offsets)
-    units = Units(unit, offsets, scale, energy, rounding, constant, levels, data.energy())
+    if stated is not None:
+        scale, size = (stated, size) if scale is None else (stated * scale, jnp.ones_like(size))
+        levels = levels * jnp.where(data.live()[1] > 0, stated, 1)
+    units = Units(size, unit, offsets, scale, energy, rounding, constant, levels, data.energy())
     return _rescaled(inputs._replace(coupling=coupling.replace(data=data)), units), units
 
 
@@ -133,34 +158,35 @@ def rescaled_columns(inputs: Inputs, units: Units, gains: Array) -> tuple[Inputs
     assert units.scale is not None
     data = adjusted.times_columns(inputs.coupling.data, gains)
     init = inputs.init and (inputs.init[0], inputs.init[1] * gains[None])
-    inputs = inputs._replace(coupling=inputs.coupling.replace(data=data), init=init)
+    known = None if inputs.known is None else inputs.known * gains[None]
+    inputs = inputs._replace(coupling=inputs.coupling.replace(data=data), init=init, known=known)
     return inputs, units._replace(scale=units.scale / gains, total=data.energy())
 
 
-def _size(units: Units) -> Array:
-    """One working unit in those of the weights and the objectives."""
-    return units.unit if units.scale is None else jnp.ones_like(units.unit)
-
-
-def _stretch(units: Units) -> tuple[Array, Array]:
+def stretch(units: Units) -> tuple[Array, Array]:
     """What takes working factors to M's units: one number for x, and a row for y."""
-    root = jnp.sqrt(_size(units))
-    return root, root if units.scale is None else units.unit * units.scale[None]
+    root = jnp.sqrt(units.size)
+    return root, root if units.scale is None else units.unit * units.scale[None] / root
 
 
 def _rescaled(inputs: Inputs, units: Units) -> Inputs:
-    size, (for_x, for_y), coupling = _size(units), _stretch(units), inputs.coupling
+    size, (for_x, for_y), coupling = units.size, stretch(units), inputs.coupling
     if coupling.threshold is not None:
         coupling = coupling.with_threshold(coupling.threshold / size)
     init = inputs.init and (inputs.init[0] / for_x, inputs.init[1] / for_y)
+    if inputs.known is not None:  # only the direction counts
+        known = divide(inputs.known, jnp.abs(inputs.known).max(1, keepdims=True)) * (for_x / for_y)
+        inputs = inputs._replace(known=divide(known, jnp.abs(known).max(1, keepdims=True)))
     form = jax.tree.map(lambda weight: weight / size / for_x, inputs.form)
     return inputs._replace(coupling=coupling, form=form, init=init)
 
 
-def restored(fit: Fit, units: Units, outcome: Outcome) -> Fit:
+def restored(fit: Fit, outcome: Outcome) -> Fit:
     """The fit in M's units."""
+    units = outcome.units
+    assert units is not None
     data, shifts = outcome.inputs.coupling.data, outcome.offsets
-    size, (for_x, for_y) = _size(units), _stretch(units)
+    size, (for_x, for_y) = units.size, stretch(units)
     rows, columns = (
         base if base is None or shift is None else base + shift
         for base, shift in zip(units.offsets, shifts, strict=True)
@@ -182,7 +208,7 @@ def restored(fit: Fit, units: Units, outcome: Outcome) -> Fit:
         error=jnp.sqrt(divide(jnp.sum(misses * gain**2), units.energy)),
         row_offsets=None if rows is None else rows * size,
         column_offsets=None if columns is None else (columns * gain + units.levels) * units.unit,
-        column_scale=None if units.scale is None else units.scale * units.unit,
+        column_scale=None if units.scale is None else units.scale * units.unit / size,
         column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
         unexplained=divide(misses.sum(), units.total),
         constant_columns=units.constant,

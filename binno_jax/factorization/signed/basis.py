@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from binno_jax._core.linalg import diagonal, eigh, inner, mm, row_norms, svd
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.coordinate import equalising
-from binno_jax.factorization.signed.gaussians import Posterior, Side
+from binno_jax.factorization.common.known import fixed_rows
+from binno_jax.factorization.signed.gaussians import Posterior, Side, inverse
 from binno_jax.factorization.signed.noise import typical
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.signed.variational import Estimate
@@ -48,22 +50,25 @@ def shifted(estimate: Estimate, seen: Observations, for_x: Array, for_y: Array) 
 def centred(estimate: Estimate, seen: Observations, only_dense: bool = False) -> Estimate:
     """The components' means moved into the offsets; if `only_dense`, where that loses no zero."""
     means = []
-    for factor, side in zip(components(estimate, seen), seen[2:], strict=True):
+    for factor, side in zip(components(estimate, seen), (seen.rows, seen.columns), strict=True):
         has_zeros = jnp.any((factor == 0) & (side.used[None] > 0), axis=1)
-        means.append(jnp.where(only_dense & has_zeros, 0, side.average(factor)))
+        fixed = fixed_rows(side.known, len(factor))[:, 0]
+        means.append(jnp.where((only_dense & has_zeros) | fixed, 0, side.average(factor)))
     return shifted(estimate, seen, *means)
 
 
 def principal(estimate: Estimate, seen: Observations, over_noise: bool = False) -> Estimate:
     """Orthogonal, balanced components, strongest first: in M, or in M over its noise."""
     estimate = centred(estimate, seen)
-    x, y = components(estimate, seen)
+    known = seen.known_count
+    estimate = _apart_from_known(estimate, seen) if known else estimate
+    x, y = (factor[known:] for factor in components(estimate, seen))
 
     def root(
         factor: Array, posterior: Posterior, side: Side, weights: Scalar = 1.0
     ) -> tuple[Array, Array]:
         # With the uncertainty included, directions that have shrunk away stay invertible.
-        uncertainty = side.average(posterior.covariance * weights)[side.first :, side.first :]
+        uncertainty = side.average(posterior.covariance * weights)[-len(x) :, -len(x) :]
         moments = inner(factor * weights, factor) + uncertainty * side.total
         scale = jnp.sqrt(diagonal(moments))
         scale = jnp.where(scale > 0, scale, jnp.finfo(scale.dtype).eps ** 2)
@@ -78,11 +83,23 @@ def principal(estimate: Estimate, seen: Observations, over_noise: bool = False) 
     norms = row_norms(mm(a, x)), row_norms(mm(b, y))
     strengths, scale = norms[0] * norms[1], equalising(*norms)
     kept = (strengths > 4 * jnp.finfo(x.dtype).eps * strengths.max())[:, None]
-    return turned(estimate, seen, jnp.where(kept, a * scale, 0), jnp.where(kept, b / scale, 0))
+    a, b = jnp.where(kept, a * scale, 0), jnp.where(kept, b / scale, 0)
+    if known:
+        a, b = (block_diag(jnp.eye(known, dtype=x.dtype), matrix) for matrix in (a, b))
+    return turned(estimate, seen, a, b)
+
+
+def _apart_from_known(estimate: Estimate, seen: Observations) -> Estimate:
+    """With the free rows of y orthogonal to the known ones."""
+    y, known = components(estimate, seen)[1], seen.known_count
+    gram = inner(y[:known], y[:known]) + jnp.finfo(y.dtype).tiny * jnp.eye(known, dtype=y.dtype)
+    shares = mm(inner(y[known:], y[:known]), inverse(gram[:, :, None])[:, :, 0])
+    eye, shear = jnp.eye(len(y), dtype=y.dtype), jnp.pad(shares, ((known, 0), (0, len(y) - known)))
+    return turned(estimate, seen, eye + shear.T, eye - shear)
 
 
 def sparsest(estimate: Estimate, seen: Observations, edge: Array, init: Factors | None) -> Estimate:
     """The estimate in the basis that `upper.sparsest` chooses."""
     used, movable = (seen.rows.used, seen.columns.used), (seen.columns.first, seen.rows.first)
-    a, b, shifts = least_l1(components(estimate, seen), used, movable, edge, init)
+    a, b, shifts = least_l1(components(estimate, seen), used, movable, edge, init, seen.known_count)
     return turned(shifted(estimate, seen, *shifts), seen, a, b)

@@ -40,6 +40,7 @@ class Side(NamedTuple):
     total: Array  # how many have data; at least 1
     weights: Array  # `used` over `total`
     vagueness: Array  # added to the offsets' prior variance
+    known: Array | None = None  # the first components, if this side's entries of them are given
 
     @classmethod
     def of(cls, live: Array, used: Array, anchor: Array | None, pooled: Array | bool) -> "Side":
@@ -62,6 +63,11 @@ class Side(NamedTuple):
     def with_offset(self, offset: Array, components: Array) -> Array:
         """`components`, after `offset` if this side has one."""
         return jnp.concatenate([offset[None], components]) if self.first else components
+
+    def fixed(self, size: int) -> Array:
+        """A column with True for each of a vector's coordinates that is known."""
+        places = jnp.arange(size)[:, None] - self.first
+        return (places >= 0) & (places < (0 if self.known is None else len(self.known)))
 
     def free(self, alive: Array) -> Array:
         """1 for each coordinate that is fitted, given which components are."""
@@ -137,7 +143,14 @@ def learn_prior(posterior: Posterior, side: Side, alive: Array) -> NormalPrior:
 
 def updated(normal: Likelihood, prior: NormalPrior, near: Array, side: Side) -> Posterior:
     """Each vector's posterior. Solving for the step from `near` keeps float32 accurate."""
-    covariance = inverse(normal.gram + prior.precision) * prior.free[:, None] * prior.free[None]
+    precision, moving = normal.gram + prior.precision, prior.free
+    if side.known is not None:  # condition on the known coordinates
+        fixed = side.fixed(len(near))
+        moving = jnp.where(fixed, 0, moving)
+        precision = jnp.where(
+            fixed[:, None] | fixed[None], on_diagonals(jnp.ones_like(moving)), precision
+        )
+    covariance = inverse(precision) * moving[:, None] * moving[None]
     pull = normal.target - times(normal.gram, near) - times(prior.precision, near - prior.centre)
     return Posterior((near + times(covariance, pull)) * prior.free * side.live[None], covariance)
 

@@ -46,8 +46,8 @@ class Noise(NamedTuple):
         """The observations with less weight on the cells that the fit misses by far, if robust."""
         if not self.robust:
             return seen
-        data = seen.values
-        size = jnp.abs(data.residual(*seen.factors(x, y)))
+        data = seen.data
+        size = jnp.abs(data.standardised(data.residual(*seen.factors(x, y))))
         delta = _by_cell(seen, self.threshold(variance))
         weights = delta / jnp.maximum(size, delta)
         missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
@@ -60,7 +60,9 @@ class Noise(NamedTuple):
         self, seen: Observations, x: Array, y: Array, variance: Array, spent: Array
     ) -> tuple[Array, Array]:
         """The new variance, and the loss H. The fit has `spent` degrees of freedom by column."""
-        misses, counts = adjusted.minus(seen.values, *seen.factors(x, y)), seen.counts()
+        misses, counts = adjusted.minus(seen.data, *seen.factors(x, y)), seen.counts()
+        if misses.precision is not None:
+            misses = misses.holding(misses.standardised(misses.values))
         squares = adjusted.column_squares(misses)
         loss = squares.sum() / 2
         if not self.measures_columns:

@@ -16,29 +16,37 @@ from binno_jax.matrices.base import Data
 class Observations(NamedTuple):
     """A matrix whose cells have weights, and whose columns have precisions."""
 
-    values: Data  # times the weights
+    data: Data
+    values: Data  # M times the weights
     weights: Data | None  # None if every cell's is 1
     rows: Side
     columns: Side
 
     @classmethod
-    def of(cls, data: Data, anchors: Offsets, pooled: Array | bool) -> Self:
+    def of(cls, data: Data, anchors: Offsets, pooled: Array | bool, known: Array | None) -> Self:
         """`pooled` is whether the columns' offsets are shrunk towards each other."""
         used = map(jnp.sign, adjusted.counts(data))
         rows, columns = map(Side.of, data.live(), used, anchors, (True, pooled))
+        values = data if data.precision is None else data.holding(data.values * data.weights())
         weights = None if data.complete else data.holding(data.weights()).for_iteration()
-        return cls(data.for_iteration(), weights, rows, columns)
+        return cls(data, values.for_iteration(), weights, rows, columns._replace(known=known))
 
     def weighted(self, weights: Array) -> Self:
-        """The same, unweighted until now, with these weights for its cells."""
-        data = self.values
+        """The same with these weights for its cells, beside their stated precisions."""
+        data = self.data
+        weights = weights if data.precision is None else weights * data.precision
         return self._replace(
             values=data.holding(data.values * weights), weights=data.holding(weights)
         )
 
     def sides(self) -> tuple[Array, Array]:
-        """The dimensions of the noise, less those that offsets take."""
-        return self.rows.total - self.columns.first, self.columns.total - self.rows.first
+        """The dimensions of the noise, less those that offsets and known components take."""
+        taken = self.rows.first + self.known_count
+        return self.rows.total - self.columns.first, self.columns.total - taken
+
+    @property
+    def known_count(self) -> int:
+        return 0 if self.columns.known is None else len(self.columns.known)
 
     def counts(self) -> Array:
         """How many cells each column contributes."""

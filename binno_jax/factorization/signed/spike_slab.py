@@ -52,7 +52,8 @@ def _judge(
     Each coordinate is seen with the vector's others integrated out, as a fair comparison needs.
     """
     eps, centre, variances = jnp.finfo(prior.free.dtype).eps, prior.centre, prior.variances
-    unsure = jnp.where(prior.free > 0, gaussians.diagonals(gaussian.covariance), 1)
+    moving = (prior.free > 0) & ~side.fixed(len(centre))
+    unsure = jnp.where(moving, gaussians.diagonals(gaussian.covariance), 1)
     error_variance = 1 / jnp.maximum(1 / unsure - 1 / variances, 64 * eps / variances)
     z = centre + (gaussian.mean - centre) * error_variance / unsure
 
@@ -91,14 +92,19 @@ def _judge(
     cost = mean(jnp.where(chance < 0.5, expected**2 / unsure, 0))
     # The Bayesian information criterion, for the two parameters of a spike.
     sparse = (mean(support) * side.total > jnp.log(side.total)) & (gain >= _WORTHWHILE * cost)
-    sparse &= (jnp.arange(len(z)) >= side.first)[:, None] & (prior.free > 0)
+    sparse &= (jnp.arange(len(z)) >= side.first)[:, None] & moving
     # The cost of zeros grows about as the square of the cut.
     affordable = jnp.where(cost > _SPENDABLE * gain, divide(_SPENDABLE * gain, cost), 1)
     return mixture._replace(sparse=sparse), jnp.sqrt(affordable) / 2
 
 
 def _sweep(
-    start: Array, normal: Likelihood, prior: NormalPrior, mixture: Mixture, cuts: Array
+    start: Array,
+    normal: Likelihood,
+    prior: NormalPrior,
+    mixture: Mixture,
+    cuts: Array,
+    fixed: Array,
 ) -> tuple[Array, Array]:
     """Each coordinate's posterior mean in turn, and its chance of being nonzero."""
     eps, precision = jnp.finfo(start.dtype).eps, prior.precision[:, :, 0]
@@ -123,6 +129,7 @@ def _sweep(
         new = jnp.where(
             chance > 0, chance * (z + (centre - z) * error_variance / (error_variance + slab)), 0
         )
+        new = jnp.where(lax.dynamic_index_in_dim(fixed, k, 0, False), own, new)
         means = lax.dynamic_update_index_in_dim(means, new, k, 0)
         return means, lax.dynamic_update_index_in_dim(chances, chance, k, 0)
 
@@ -136,7 +143,9 @@ def _update(
     prior = gaussians.learn_prior(old, side, alive)
     gaussian = gaussians.updated(normal, prior, old.mean, side)
     mixture, cuts = _judge(gaussian, prior, mixture, side)
-    mean, chance = _sweep(old.mean, normal, prior, mixture, jnp.where(last, cuts, 0))
+    mean, chance = _sweep(
+        old.mean, normal, prior, mixture, jnp.where(last, cuts, 0), side.fixed(len(cuts))
+    )
     mean = jnp.where(mixture.sparse.any(), mean, gaussian.mean)
     mean = jnp.where(prior.free * side.live[None] > 0, mean, 0)
     unsure = gaussians.diagonals(gaussian.covariance)

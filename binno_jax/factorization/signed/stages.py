@@ -32,10 +32,11 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     scales, alive, weakest = _scales(estimate, seen)
     faintest = weakest**2 / scales.long_side
     estimate = estimate._replace(variance=jnp.maximum(estimate.variance, _RESOLUTION**2 * faintest))
-    estimate = basis.sparsest(estimate, seen, scales.noise_edge(), _aim(inputs))
-    weighted = noise.reweighted(seen, estimate.x.mean, estimate.y.mean, estimate.variance)
-    estimate = spike_slab.sparsified(estimate, weighted, alive, _BLUR**2 * faintest)
-    estimate = basis.centred(estimate, seen, only_dense=True)
+    if not callable(plan.prefer):
+        estimate = basis.sparsest(estimate, seen, scales.noise_edge(), _aim(inputs))
+        weighted = noise.reweighted(seen, estimate.x.mean, estimate.y.mean, estimate.variance)
+        estimate = spike_slab.sparsified(estimate, weighted, alive, _BLUR**2 * faintest)
+    estimate = basis.centred(estimate, seen, only_dense=not callable(plan.prefer))
 
     offsets = _offsets(estimate, seen)
     coupling = coupling.replace(data=adjusted.less_offsets(data, *offsets))
@@ -45,8 +46,10 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     # In any basis, a component is at least as large as the least singular value that was kept.
     faded = row_norms(x) * row_norms(y) < weakest / 4
     point = evaluate(form.problem(coupling), *balanced(jnp.where(faded[:, None], 0, x), y))
-    result = conclude(variational.priced(result, form.model.lambda1, form.model.gamma1), point)
-    found = None if coupling.by_cell else Survey(spectrum, scales, tail, None)
+    result = conclude(
+        variational.priced(result, form.model.lambda1, form.model.gamma1), point, inputs.known_count
+    )
+    found = None if coupling.by_cell or inputs.known_count else Survey(spectrum, scales, tail, None)
     return Outcome(inputs._replace(coupling=coupling, form=form), found, result, offsets)
 
 

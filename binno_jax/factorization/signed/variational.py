@@ -11,7 +11,7 @@ from jax import Array
 
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
-from binno_jax.couplings.base import BaseCoupling
+from binno_jax.factorization.common.results import Unvalued
 from binno_jax.factorization.signed import gaussians
 from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.signed.noise import Noise
@@ -71,13 +71,6 @@ def closed_form(spectrum: Spectrum, tail: Array, seen: Observations, floor: Arra
     shrunk = jnp.where(kept, values * jnp.maximum(half + root, 0), 0)
     uncertainties = jnp.where(kept, share * values, 0)
     return from_spectrum(spectrum, shrunk, uncertainties, variance[None], seen)
-
-
-class _Unvalued(BaseCoupling):
-    """The driver's problem, since the rounds work out their own values."""
-
-    def value(self, x: Array, y: Array) -> Array:
-        return jnp.zeros((), x.dtype)
 
 
 class _Rounds(Solver):
@@ -201,7 +194,7 @@ def iterate(
         state = state.replace(memory=older if len(start.variance) > 1 else state.memory)
     if set(state.memory) != set(memory):
         raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
-    problem = Problem(_Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
+    problem = Problem(Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
     options = options._replace(record=_norms if options.history else None)
     result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options)
     assert result.state is not None

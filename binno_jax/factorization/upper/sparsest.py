@@ -15,12 +15,18 @@ _COARSE, _MIDDLE, _FINE, _FINEST = 1.0, 0.2, 0.02, 1e-3
 
 
 def least_l1(
-    factors: Factors, used: Factors, movable: tuple[int, int], edge: Array, init: Factors | None
+    factors: Factors,
+    used: Factors,
+    movable: tuple[int, int],
+    edge: Array,
+    init: Factors | None,
+    known: int,
 ) -> tuple[Array, Array, Factors]:
     """A, B = A⁻ᵀ and constants c, d such that A(x − c) and B(y − d) have the least L1 norms.
 
     It rotates balanced components, then shears them. `used` is 1 for the rows and columns that
     count, only a `movable` factor gets constants, and `edge` is the singular value of pure noise.
+    The first `known` rows of y change only in scale.
     Each factor's L1 norm counts by 1/√(its length), or the longer one would decide alone, dense
     or not. Each component is smoothed on its own scale, so a dominant one hides no other.
     """
@@ -28,6 +34,7 @@ def least_l1(
     grams, dtype = [inner(f, f) for f in factors], edge.dtype
     eye = jnp.eye(len(factors[0]), dtype=dtype)
     rotations = _rotations(jnp.sign(diagonal(grams[0])).sum(), lengths)
+    free = jnp.arange(len(eye)) >= known
     weights = [lax.rsqrt(length) for length in lengths]
 
     def survey(i: int, matrix: Array, dual: Array, shift: Array, width: Array) -> tuple:
@@ -36,7 +43,8 @@ def least_l1(
         if movable[i]:
             factor -= mm(matrix, shift)[:, None] * used[i][None]
             pulls = divide(used[i][None], jnp.maximum(jnp.abs(factor), width))
-            shift += mm(divide(jnp.sum(pulls * factor, axis=1), pulls.sum(1)), dual)
+            medians = divide(jnp.sum(pulls * factor, axis=1), pulls.sum(1))
+            shift += mm(jnp.where(free | (i == 0), medians, 0), dual)
         return gauge.derivatives(factor, Norms(l1=weights[i]), width), shift
 
     def round_(k: Array, carry: tuple) -> tuple:
@@ -49,11 +57,16 @@ def least_l1(
         shear, scale = gauge.balanced_shearing(for_x, for_y, (gram_x, gram_y), 1.0)
         turning = gauge.ROTATION_MOMENTUM * velocity + gauge.turning(for_x, for_y)
         shearing = jnp.where(k > rotations, gauge.SHEAR_MOMENTUM * velocity, 0) + shear
-        velocity = jnp.where(k < rotations, turning, shearing)
+        velocity = jnp.where(k < rotations, turning * free[:, None], shearing) * free[None]
         velocity = jnp.where(k < rotations + _SHEARS, velocity, 0)
         return gauge.advance(a, b, velocity, jnp.where(k < rotations, 1, scale)), (shift_x, shift_y)
 
-    first = eye if init is None else gauge.alignment(factors, init)
+    first = eye
+    if init is not None:
+        turn = gauge.alignment(
+            (factors[0][known:], factors[1][known:]), (init[0][known:], init[1][known:])
+        )
+        first = eye.at[known:, known:].set(turn)
     start = (first, first, 0 * eye), (0 * eye[0], 0 * eye[0])
     rounds = rotations + _SHEARS + gauge.SETTLING_ROUNDS
     (a, b, _), shifts = batching.fori_loop(jnp.int32(0), rounds, round_, start)

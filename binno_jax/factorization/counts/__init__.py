@@ -1,0 +1,1 @@
+"""The lower level for counts: maximum likelihood under the Poisson loss."""

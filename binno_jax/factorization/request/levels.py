@@ -1,0 +1,58 @@
+"""Checks on `known` and `prefer`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from binno_jax._core.types import MatrixLike
+from binno_jax._core.validate import as_float, as_real, check_count, is_traced
+from binno_jax.factorization.request.options import Preference, Request
+from binno_jax.matrices.base import Data
+from binno_jax.matrices.containers import aligned, is_sparse, unwrap
+
+
+def as_known(request: Request, matrix: MatrixLike, data: Data) -> Array | None:
+    """The known rows, with their columns in the matrix's order."""
+    if request.known is None:
+        return None
+    given = request.known.toarray() if is_sparse(request.known) else request.known
+    cells = as_real(unwrap(aligned(matrix, given, "known", (1,)), dense=True).values, "known")
+    known = as_float(cells[None] if cells.ndim == 1 else cells, "known", data.dtype)
+    if known.ndim != 2 or known.shape[1] != data.shape[1] or not len(known):
+        raise ValueError(
+            f"known must have a row for each component and the matrix's {data.shape[1]} columns, "
+            f"got shape {known.shape}"
+        )
+    if not is_traced(known):
+        rows = np.asarray(known)
+        if not rows.any(1).all():
+            raise ValueError(f"row {rows.any(1).argmin()} of known is all zero")
+        if request.is_nonnegative and rows.min() < 0:
+            row, column = np.argwhere(rows < 0)[0]
+            raise ValueError(
+                f"known is negative at row {row}, column {column}, but the factors are nonnegative"
+            )
+    return known
+
+
+def check_known_rank(rank: int, known: Array) -> bool:
+    """Whether the known components are all that there are."""
+    if check_count("rank", rank) < len(known):
+        raise ValueError(f"rank counts the {len(known)} known components too, but it is {rank}")
+    return rank == len(known)
+
+
+def captured_by(prefer: Preference, data: Data, rank: int, all_known: bool) -> tuple[Array, ...]:
+    """The tracers that a function closes over, once it is seen to give one number."""
+    if all_known and prefer != "sparse":
+        raise ValueError("prefer has nothing to choose when every component is known")
+    if not callable(prefer):
+        return ()
+    m, n = data.shape
+    shapes = (jax.ShapeDtypeStruct(shape, data.dtype) for shape in ((m, rank), (rank, n)))
+    traced = jax.make_jaxpr(prefer)(*shapes)
+    out = traced.out_avals
+    if len(out) != 1 or out[0].shape or not jnp.issubdtype(out[0].dtype, jnp.floating):
+        raise TypeError(f"prefer(x, y) must return one real number, got {', '.join(map(str, out))}")
+    return tuple(filter(is_traced, traced.consts))
