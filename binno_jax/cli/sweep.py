@@ -87,6 +87,7 @@ def run(args: argparse.Namespace) -> Report:
         "ranks": sweep.ranks,
         "suggested_rank": sweep.suggested_rank,
         "too_short": sweep.too_short,
+        "stability": sweep.stability,
         "held_out_error": sweep.held_out_error,
         **{name: getattr(sweep, name) for name in _MEMBER_FIELDS},
         "status": [[Status(code).name for code in row] for row in sweep.status],

@@ -21,8 +21,8 @@ from binno_jax.io.errors import ReadError, naming
 from binno_jax.solvers.result import History, State
 
 _FORMAT, _HEADER = "binno-fit", "fit.json"
-# Version 1 lacks the keyword-only fields of `Fit`, and the states of fits that learn shrinkage.
-_VERSION, _READABLE = 2, (1, 2)
+# Each version has added keyword-only fields to `Fit` or `State`, which default to None.
+_VERSION, _READABLE = 3, (1, 2, 3)
 _MAPPINGS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict)}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _LABELS = ("row_labels", "column_labels")

@@ -1,5 +1,6 @@
 """Sparse data matrices, never densified."""
 
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -14,6 +15,8 @@ from binno_jax._core.types import MatrixLike
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.csr import CHUNK, Csr, take
 from binno_jax.matrices.padding import Padding, Shape, enlarged
+
+_UNROLLED_RANK = 16  # up to here one fused loop over the entries is three times as fast
 
 
 class Compressed(Data):
@@ -65,6 +68,9 @@ class Compressed(Data):
         chunk, places = min(CHUNK, count), (self.row_indices(), self.across.places)
         if not count:
             return self.values
+        if 0 < len(x) <= _UNROLLED_RANK:
+            terms = (take(a, places[0]) * take(b, places[1]) for a, b in zip(x, y, strict=True))
+            return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
         @jax.checkpoint
         def fill(i: Array, out: Array) -> Array:

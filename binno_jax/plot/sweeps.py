@@ -21,20 +21,22 @@ MEASURES = {
 
 
 def sweep(*sweeps: Sweep) -> Figure:
-    """Error and both objectives against rank: the mean over starts, ±1 standard deviation.
+    """Error, both objectives and stability against rank: means over starts, ±1 standard deviation.
 
     Several sweeps of one matrix are drawn together, named by method. The held-out error and the
     suggested rank are the first one's that has them.
     """
     if not sweeps or not all(isinstance(one, Sweep) for one in sweeps):
         raise TypeError("plot.sweep takes one or more results of rank_sweep")
-    figure, (axes,) = new_figure(1, 3, 3.6)
+    figure, (axes,) = new_figure(1, 4, 3.6)
     methods = [one.method for one in sweeps]
     for number, one in enumerate(sweeps, 1):
         table = one.table()
         label = one.method if methods.count(one.method) == 1 else f"{one.method} ({number})"
-        for axis, name in zip(axes, MEASURES, strict=True):
+        for axis, name in zip(axes[:3], MEASURES, strict=True):
             band(axis, one.ranks, table[f"{name}_mean"], table[f"{name}_std"], label=label)
+        stability = table.get("stability", np.full(len(one.ranks), np.nan))
+        band(axes[3], one.ranks, stability, 0 * stability)
 
     tested = next((one for one in sweeps if one.suggested_rank is not None), None)
     if tested is not None:
@@ -44,8 +46,11 @@ def sweep(*sweeps: Sweep) -> Figure:
             label = f"suggested rank: {tested.suggested_rank}"
             label += " (the range is too short)" * tested.too_short
             axis.axvline(tested.suggested_rank, color="0.5", linestyle=":", label=label)
-    for axis, name in zip(axes, MEASURES.values(), strict=True):
+    for axis, name in zip(
+        axes, [*MEASURES.values(), "stability: 1 if all starts agree"], strict=True
+    ):
         label_axes(axis, "rank", name)
+    axes[3].set(yscale="linear", ylim=(None, 1.02))
     figure.suptitle("Mean over starts, with a band of ±1 standard deviation")
     shared_legend(figure, axes[0])
     return figure

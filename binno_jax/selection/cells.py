@@ -80,13 +80,21 @@ def scores(inputs: Inputs, plan: Plan, largest: int, rng: np.random.Generator) -
             continue
         x, y, a, b, units, noise = found
         (i, j), values = places(data, hidden), np.asarray(data.values)[hidden].astype(float)
+        stated = (
+            np.ones(len(j))
+            if data.precision is None
+            else np.asarray(data.precision, float)[hidden] ** 0.5
+        )
+        exact = stated / np.sqrt(np.bincount(j, stated**2)[j] / np.bincount(j)[j])
         x, y, a, b = _principal(x, y, a, b, noise, plan)
         misses, lines = values / units[j] - a[i] - b[j], i if len(a) >= len(b) else j
-        plain[0] += np.sum(np.abs(values) ** power)
+        plain[0] += np.sum(np.abs(values * stated) ** power)
         for k in range(largest + 1):
             misses = misses - x[k - 1, i] * y[k - 1, j] if k else misses
-            plain[k + 1] += np.sum(np.abs(misses * units[j]) ** power)
-            losses[:, k] += np.bincount(lines, np.abs(misses / noise[j]) ** power, len(losses))
+            plain[k + 1] += np.sum(np.abs(misses * units[j] * stated) ** power)
+            losses[:, k] += np.bincount(
+                lines, np.abs(misses * exact / noise[j]) ** power, len(losses)
+            )
     if not plain[0]:
         return Scores(np.zeros(0), np.zeros((1, 0)), _FLOOR)
     losses = losses[:, 1:] / (losses[:, 0].sum() or 1)

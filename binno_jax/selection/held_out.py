@@ -11,7 +11,7 @@ import numpy as np
 
 from binno_jax.factorization.common.starts import to_key
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.selection import blocks, cells, parallel
+from binno_jax.selection import blocks, cells, counts, parallel
 
 
 class Suggestion(NamedTuple):
@@ -28,7 +28,10 @@ def suggest_rank(inputs: Inputs, plan: Plan, ranks: Sequence[int]) -> Suggestion
     rng = np.random.default_rng(np.asarray(jax.random.key_data(to_key(inputs.key))))
     # A look beyond the last rank tells a short range from one that ends at the right rank.
     largest = min(max(ranks) + max(2, max(ranks) // 8), m, n)
-    if inputs.coupling.by_cell:
+    beyond = range(max(ranks) + 1, largest + 1)
+    if not inputs.coupling.quadratic:
+        scores = counts.scores(inputs, plan, [*ranks, *beyond], rng)
+    elif inputs.coupling.by_cell:
         scores = cells.scores(inputs, plan, largest, rng)
     else:
         scores = blocks.scores(data, plan, largest, rng)
@@ -37,7 +40,7 @@ def suggest_rank(inputs: Inputs, plan: Plan, ranks: Sequence[int]) -> Suggestion
     rank = scores.choose(ranks, least_gain)
     # If the sweep's last rank is the choice, even a slow fall beyond it is worth a word.
     least_gain /= 4 if rank == max(ranks) else 1
-    further = scores.choose([*ranks, *range(max(ranks) + 1, largest + 1)], least_gain)
+    further = scores.choose([*ranks, *beyond], least_gain)
     least = parallel.significant_components(data, plan, rng)
     if rank is not None:
         rank = max(rank, min((r for r in ranks if r >= least), default=max(ranks)))

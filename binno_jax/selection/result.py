@@ -24,12 +24,14 @@ class Sweep(Struct):
     Attributes:
         ranks: the ranks, in the order given.
         error, psi1, psi2, lower_gap, n_iter, status: as in `Fit`, each (len(ranks), n_init).
-        best: for each rank, the `Fit` with the lowest ψ1 (for "palm", ψ2).
+        best: for each rank, the `Fit` with the lowest ψ1 (for "palm", ψ2; with `prefer`,
+            the lowest `preference`).
         best_member: the index of that fit's start, for each rank.
         held_out_error: for each rank, the relative error on cells that the estimate did not see;
             NaN where the rank is too high to test, and None if `held_out=False`.
         suggested_rank: the lowest rank that predicts held-out cells about as well as any other.
         too_short: whether a rank above all of `ranks` predicts them measurably better.
+        stability: for each rank, how well the starts agree on Y's rows; 1 is fully.
     """
 
     ranks: tuple[int, ...] = static()
@@ -46,6 +48,7 @@ class Sweep(Struct):
     suggested_rank: int | None = static()
     _starts: RandomStarts
     too_short: bool = static(default=False)
+    stability: np.ndarray | None = None  # None in what older releases pickled
 
     @property
     def keys(self) -> Array:
@@ -66,7 +69,7 @@ class Sweep(Struct):
     def table(self) -> dict[str, np.ndarray]:
         """Columns with one entry a rank, ready for `pandas.DataFrame`.
 
-        Means and standard deviations are over the starts that did not overflow; the last columns
+        Means and standard deviations are over the starts that did not overflow; further columns
         count how the starts ended.
         """
         columns, overflowed = {"rank": np.array(self.ranks)}, self.status == Status.NONFINITE
@@ -76,8 +79,9 @@ class Sweep(Struct):
             values: Any = np.ma.array(getattr(self, name), float, mask=overflowed)
             columns[f"{name}_mean"] = values.mean(axis=1).filled(np.nan)
             columns[f"{name}_std"] = np.ma.filled(values.std(axis=1), np.nan)
-        endings = (s for s in Status if s != Status.INFEASIBLE)  # which only `solve` can report
-        return columns | {s.name.lower(): np.sum(self.status == s, axis=1) for s in endings}
+        endings = (s for s in Status if s <= Status.NONFINITE)  # the others are `solve`'s alone
+        columns |= {s.name.lower(): np.sum(self.status == s, axis=1) for s in endings}
+        return columns if self.stability is None else columns | {"stability": self.stability}
 
     def __str__(self) -> str:
         table = self.table()
@@ -86,6 +90,8 @@ class Sweep(Struct):
             shown["held-out error"] = [f"{value:.4g}" for value in self.held_out_error]
         for name in ("error", "psi1", "psi2"):
             shown[name] = list(map(spread, table[f"{name}_mean"], table[f"{name}_std"]))
+        if self.stability is not None:
+            shown["stability"] = [f"{value:.3f}" for value in self.stability]
         shown["ended"] = [
             ", ".join(f"{np.sum(row == s)} {s.name}" for s in Status if s in row)
             for row in self.status

@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
 def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
     coupling, iterations = inputs.coupling, plan.options.max_iter
     by_cell, products = coupling.by_cell, 6 * coupling.data.values.size * rank
-    if plan.learns and not inputs.form.nonnegative:
+    if plan.algorithm == "signed":
         # A batch shares the rounds that shrink, so a member pays only for its rotation and zeros.
         iterations = _GAUGE_ITERATIONS
         products = products * (rank // 2 + 1 if by_cell else 1) * _SPIKE_ROUNDS // iterations
@@ -78,6 +78,8 @@ def schedule(inputs: Inputs, plan: Plan, ranks: Sequence[int], n_init: int) -> S
     starts = -(-n_init // devices)
     seconds = {rank: _member_seconds(inputs, plan, rank) for rank in ranks}
     stored = padded_ranks({rank: starts * time for rank, time in seconds.items()}, _COMPILATION)
+    if callable(plan.prefer):  # it would be shown the padding
+        stored = {rank: rank for rank in ranks}
 
     def fits_at_once(rank: int) -> float:
         shared, own = memory_estimate(inputs.coupling, plan._replace(rank=rank))

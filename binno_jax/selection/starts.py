@@ -62,7 +62,7 @@ def _trace_facts(
 ) -> tuple[Array, Scalar, Array, Array | None]:
     (plan, n_init), data = shape, inputs.coupling.data
     keys = jax.vmap(lambda i: jax.random.fold_in(to_key(inputs.key), i))(jnp.arange(n_init))
-    if not (plan.center or plan.scale):
+    if data.precision is not None or not (plan.center or plan.scale):
         return data.energy(), data.cells(), keys, None
     scaled, working = in_working_units(inputs, plan)
     energy = scaled.coupling.data.energy()
@@ -77,7 +77,7 @@ _facts = compilation.jit(_trace_facts, static="shape")
 def random_starts(inputs: Inputs, plan: Plan, n_init: int) -> RandomStarts:
     """Member i has the key `fold_in(key, i)`, so more starts extend a sweep of fewer."""
     # Of the plan, only what `in_working_units` reads, so that the other settings compile nothing.
-    bare = plan._replace(rank=1, options=Options(plan.options.method, 1))
+    bare = plan._replace(rank=1, prefer="sparse", options=Options(plan.options.method, 1))
     energy, cells, keys, units = _facts(inputs, (bare, n_init))
     outline, is_auto = _Outline(energy, inputs.coupling.data.shape), plan.is_auto
     return RandomStarts(outline, cells, keys, plan.rank, inputs.form.nonnegative, is_auto, units)

@@ -15,6 +15,7 @@ from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.levels import check_known_rank
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.base import Data
@@ -23,6 +24,7 @@ from binno_jax.selection.batches import Batch, run_batches
 from binno_jax.selection.held_out import Suggestion, suggest_rank
 from binno_jax.selection.result import TOO_SHORT, Sweep
 from binno_jax.selection.schedule import schedule
+from binno_jax.selection.stability import agreement
 from binno_jax.selection.starts import random_starts
 from binno_jax.solvers.result import Status
 
@@ -80,6 +82,8 @@ def rank_sweep(
     if isinstance(matrix, Data):
         raise TypeError("a sweep shares its starts among devices, not rows: pass the matrix itself")
     inputs, plan = prepare(matrix, max(ranks), Request.of(locals(), progress=False))
+    if inputs.known is not None:
+        check_known_rank(min(ranks), inputs.known)
     if not compilation.is_eager(inputs):
         raise TypeError(
             "rank_sweep cannot run under jit, vmap or grad; transform factorize instead"
@@ -88,7 +92,8 @@ def rank_sweep(
     if not np.isfinite(starts.outline.values):
         raise ValueError(f"the matrix's squares overflow {starts.outline.dtype}; rescale it")
 
-    tally = _Tally(ranks, n_init, "psi2" if method == "palm" else "psi1")
+    objective = "psi2" if method == "palm" else "psi1" if prefer == "sparse" else "preference"
+    tally = _Tally(ranks, n_init, objective, inputs.known_count)
     problems = dict.fromkeys(ranks, inputs)
     with lapack_threads(max(ranks)):
         for batch in run_batches(problems, plan, planned, starts, n_init, progress):
@@ -107,6 +112,7 @@ def rank_sweep(
         suggested_rank=suggestion.rank,
         _starts=starts,
         too_short=suggestion.too_short,
+        stability=np.array([tally.stability[rank] for rank in ranks]),
     )
     shown = best[suggestion.rank or max(ranks)]
     if plan.learns and shown.status != Status.NONFINITE:
@@ -129,9 +135,12 @@ def _checked_ranks(ranks: Iterable[int]) -> tuple[int, ...]:
 class _Tally:
     """Every member's numbers, but only the best member's factors, which bounds the memory."""
 
-    def __init__(self, ranks: tuple[int, ...], n_init: int, objective: str) -> None:
+    def __init__(self, ranks: tuple[int, ...], n_init: int, objective: str, known: int) -> None:
         self.ranks, self.shape, self.objective = ranks, (len(ranks), n_init), objective
         self.fields: dict[str, Any] = {}
+        self.known = known
+        self.parts: dict[int, list[np.ndarray]] = {}  # each start's Y, until its rank is done
+        self.stability: dict[int, float] = {}
         self.best: dict[int, tuple[float, int, Fit]] = {}
 
     def add(self, batch: Batch) -> None:
@@ -140,6 +149,10 @@ class _Tally:
             values = getattr(fits, name)
             table = self.fields.setdefault(name, np.zeros(self.shape, values.dtype))
             table[self.ranks.index(rank), members] = values
+        y = fits.y if fits.column_scale is None else fits.y / fits.column_scale[:, None]
+        self.parts.setdefault(rank, []).extend(np.asarray(y)[:, self.known :])
+        if len(self.parts[rank]) == self.shape[1]:
+            self.stability[rank] = agreement(self.parts.pop(rank))
         scores = np.where(fits.status == Status.NONFINITE, np.inf, getattr(fits, self.objective))
         i = scores.argmin()
         # Ties go to the first start, whichever batch ends first.

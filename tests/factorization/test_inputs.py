@@ -152,7 +152,7 @@ def test_labels_travel_and_the_repr_is_short():
 
 def test_float32_stays_float32_when_float64_is_enabled(x64):
     fit = bj.factorize(M.astype(np.float32), 2, loss="huber")
-    assert {str(leaf.dtype) for leaf in jax.tree.leaves(fit)} == {"float32", "int32"}
+    assert {str(leaf.dtype) for leaf in jax.tree.leaves(fit)} == {"float32", "int32", "bool"}
 
 
 def test_importing_changes_no_configuration_and_loads_no_extra():

@@ -16,7 +16,7 @@ _Carry = tuple[Array, Array, Array, Array]  # rounds; by column: unsettled, cent
 
 
 def winsorised(data: Data, by_column: bool) -> Data:
-    """M clipped around its columns' centres. `by_column` says that their units differ.
+    """M clipped around its columns' centres, at a bound for each column or one for all.
 
     Cells that equal their column's centre, such as the zeros of a sparse column, say nothing of
     its scale. Counted, they would shrink the bound until all the other cells were outliers.
@@ -37,10 +37,7 @@ def winsorised(data: Data, by_column: bool) -> Data:
         rounds, unsettled, centre, bound = carry
         deviations = clipped(centre, bound)
         size = sums(jnp.abs(deviations))
-        typical = divide(size, differing)
-        if not by_column:  # in a common unit, a column with few cells borrows the others' size
-            pooled = divide(size.sum(), differing.sum())
-            typical = jnp.maximum(jnp.where(differing > _CLIP**2, typical, 0), pooled)
+        typical = divide(size, differing) if by_column else divide(size.sum(), differing.sum())
         new = jnp.where(unsettled | (not by_column), _CLIP * typical, bound)
         centre += jnp.where(unsettled & (ties == 0), divide(sums(deviations), count), 0)
         return rounds + 1, new < 0.9 * bound, centre, new

@@ -40,7 +40,7 @@ def from_squares(data: Data, rank: Rank, key: Array, power: Array) -> Factors:
         0,
         _ITERATIONS,
         lambda _, pair: alternate(coupling, *pair, plain, True)[:2],
-        start.factors(even, rough._replace(shown=jnp.asarray(rank.real)), None, rank),
+        start.rotated(even, rough._replace(shown=jnp.asarray(rank.real))),
     )
     rows, columns = (jnp.sqrt(means)[None] for means in margins(data))
     return jnp.where(power == 1, x, x * x) * rows, jnp.where(power == 1, y, y * y) * columns

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import trees
+from binno_jax._core.types import Factors
 from binno_jax.couplings.factors import CellLoss
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import canonical
@@ -58,9 +59,7 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
         trust=rough.trust,
         tol=inputs.tol,
     )
-    first = inputs.state or in_place_of_the_nearest(
-        start.factors(coupling.data, rough, inputs.start(), rank), inputs.known
-    )
+    first = inputs.state or _start(inputs, plan, rough)
     problem = form.problem(coupling.for_iteration())
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
     x, y = canonical((result.x, result.y), inputs.known_count)
@@ -90,6 +89,17 @@ def _after_a_signed_fit(
     rough = start.sketch(completed.for_iteration(), inputs.rank(plan), draws)
     scales = rough.scales._replace(noise=jnp.sqrt(level), observed=observed)
     # Predicting hidden cells takes all the shrinkage. It is reached when a tenth are missing.
-    trust = jnp.minimum(rough.trust + 10 * (1 - observed), 1)
+    # With stated weights, the unweighted spectrum cannot vouch for the residual.
+    trust = rough.trust if data.precision is None else start.LEAST_TRUST
+    trust = jnp.minimum(trust + 10 * (1 - observed), 1)
     rough = start.Sketch(rough.spectrum, scales, trust, jnp.any(y != 0, axis=1).sum())
     return inputs._replace(coupling=coupling), units, rough
+
+
+def _start(inputs: Inputs, plan: Plan, rough: start.Sketch) -> Factors:
+    coupling, rank = inputs.coupling, inputs.rank(plan)
+    own = start.rotated(coupling.data, rough)
+    if coupling.data.precision is not None:
+        own = start.best_of_several(coupling, own, rank, inputs.key)
+    own = start.given_or(own, inputs.start(), coupling.data, rough, rank)
+    return in_place_of_the_nearest(own, inputs.known)

@@ -9,9 +9,10 @@ from jax import Array, lax
 from binno_jax._core import batching, trees
 from binno_jax._core.linalg import divide, eigh, inner, mm, row_norms, svd
 from binno_jax._core.types import Factors, Scalar
-from binno_jax.factorization.common.coordinate import equalising
-from binno_jax.factorization.common.formulations import Scales
-from binno_jax.factorization.common.starts import Rank, scrambled, to_key
+from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.factorization.common.coordinate import alternate, balanced, equalising
+from binno_jax.factorization.common.formulations import Norms, Scales
+from binno_jax.factorization.common.starts import Rank, random_start, scrambled, to_key
 from binno_jax.factorization.spectrum import significance
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.matrices.base import Data
@@ -20,9 +21,10 @@ _SPARE = 6  # directions that the sketch follows beyond the rank
 # With two passes, one start in four on text ends in a worse minimum. More than three gain nothing.
 _PASSES = 3
 _TURNS = 12
+_STARTS, _RACE = 5, 100  # with stated uncertainties: starts, and iterations from each
 # Zeroing entries below t adds about t³ to the squared error: there are about t of them, each of
 # size t. A third of the threshold so costs a 27th, less than local minima differ by.
-_LEAST_TRUST = 1 / 3
+LEAST_TRUST = 1 / 3
 
 
 class Sketch(NamedTuple):
@@ -104,12 +106,32 @@ def _trust(values: Array, kept: Array, edge: Array) -> Array:
     last, following = values[kept - 1], values[kept]
     like_noise = (1.5 - divide(following, edge)) / 0.4  # full up to 1.1 times the edge
     apart = (0.7 - divide(following, last)) / 0.3  # full below 0.4 of the last value kept
-    return jnp.clip(jnp.maximum(like_noise, apart), _LEAST_TRUST, 1)
+    return jnp.clip(jnp.maximum(like_noise, apart), LEAST_TRUST, 1)
 
 
-def factors(data: Data, rough: Sketch, init: Factors | None, rank: Rank) -> Factors:
-    """`init` clipped at zero, or the rotated spectrum where that leaves nothing of it."""
-    own = _rotated(data, rough)
+def best_of_several(coupling: FactorCoupling, own: Factors, rank: Rank, key: Array) -> Factors:
+    """The best of `own` and some random starts, after plain descent from each.
+
+    Unequal weights bring many local minima, and the SVD knows nothing of them.
+    """
+
+    def descended(member: Array) -> tuple[Array, Factors]:
+        drawn = random_start(coupling.data, rank, jax.random.fold_in(to_key(key), member))
+        first = trees.select(member == 0, own, jax.tree.map(jnp.abs, drawn))
+        end = batching.fori_loop(
+            0,
+            _RACE,
+            lambda _, f: alternate(coupling, f[0], f[1], (Norms(), Norms()), True)[:2],
+            first,
+        )
+        return coupling.value(*end), balanced(*end)
+
+    losses, ends = lax.map(descended, jnp.arange(_STARTS))
+    return jax.tree.map(lambda factors: factors[jnp.argmin(losses)], ends)
+
+
+def given_or(own: Factors, init: Factors | None, data: Data, rough: Sketch, rank: Rank) -> Factors:
+    """`init` clipped at zero, or `own` where that leaves nothing of it."""
     if init is None:
         return own
     x, y = (
@@ -124,7 +146,7 @@ def factors(data: Data, rough: Sketch, init: Factors | None, rank: Rank) -> Fact
     return trees.select(jnp.any(y > 0), (x * shrink, y * shrink), own)
 
 
-def _rotated(data: Data, rough: Sketch) -> Factors:
+def rotated(data: Data, rough: Sketch) -> Factors:
     """The components above the noise, turned to make the cubes of their positive parts largest.
 
     The others start dead, and are revived if the residual calls for them.

@@ -7,6 +7,7 @@ import numpy as np
 
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.matrices.base import Data
 from binno_jax.solvers.result import Status
 
 _DOMINANT = 0.9  # of a sum of squares
@@ -21,6 +22,11 @@ _UNITS = (
     "a few columns are far larger than the rest, and this fit is mostly about them; "
     "if they are in other units, pass scale=True"
 )
+_COUNTS = (
+    "this fit is mostly about the largest cells, which in counts are also the noisiest; "
+    "if these are counts, pass loss='poisson'"
+)
+_STATED = "; if each cell's standard deviation is known, pass it as uncertainty="
 
 
 def _about_weights(fit: Fit) -> Iterator[str]:
@@ -56,15 +62,29 @@ def _differ_in_units(fitted: np.ndarray, misses: np.ndarray) -> bool:
     return max(levels) > _UNEQUAL * min(levels)
 
 
-def _about_columns(fit: Fit, nonnegative: bool) -> Iterator[str]:
+def _for_unequal_columns(data: Data) -> Iterator[str]:
+    """Scaling makes rare words and rare genes count as much as common ones, which harms a fit."""
+    values = np.asarray(data.values)
+    filled = np.count_nonzero(values) / (
+        np.prod(data.shape, dtype=float) if data.complete else values.size
+    )
+    sample = values.ravel()[:: max(values.size // 100_000, 1)]
+    counts = sample.min(initial=0) >= 0 and np.all(sample % 1 == 0)
+    if counts:
+        yield _COUNTS + ("; if they are in other units, pass scale=True" if filled > 0.5 else "")
+    elif filled > 0.5:
+        yield _UNITS + _STATED
+
+
+def _about_columns(fit: Fit, inputs: Inputs) -> Iterator[str]:
     """Whether means or units dominate, as far as the factors and the columns' misses show."""
     x, y, misses = (np.asarray(a, float) for a in (fit.x, fit.y, fit.column_error))
     means, spread = x.mean(0) @ y, x - x.mean(0)
     variances = np.sum((spread.T @ spread / len(x)) @ y * y, axis=0)
     if fit.column_scale is None and _differ_in_units(variances[misses > 0], misses[misses > 0]):
-        yield _UNITS
+        yield from _for_unequal_columns(inputs.coupling.data)
     # Parts that add up, and a single component, are meant to carry the means.
-    if fit.column_offsets is None and not nonnegative and len(y) > 1:
+    if fit.column_offsets is None and not inputs.form.nonnegative and len(y) > 1:
         units = 1.0 if fit.column_scale is None else np.asarray(fit.column_scale, float) ** 2
         if np.sum(means**2 / units) > _DOMINANT * np.sum((means**2 + variances) / units):
             yield _MEANS
@@ -72,6 +92,9 @@ def _about_columns(fit: Fit, nonnegative: bool) -> Iterator[str]:
 
 def _findings(fit: Fit, inputs: Inputs, plan: Plan) -> Iterator[str]:
     yield from _about_weights(fit)
+    if fit.preference is not None and np.isfinite(fit.psi2) and not np.isfinite(fit.preference):
+        yield "prefer(x, y) is not finite at this fit; mind its zeros and its empty components"
+        return
     if int(fit.status) == Status.NONFINITE:
         yield f"the run overflowed {fit.y.dtype} after {fit.n_iter} iterations; rescale the data"
         return
@@ -83,8 +106,9 @@ def _findings(fit: Fit, inputs: Inputs, plan: Plan) -> Iterator[str]:
             f"{hidden[0]} of the rows and {hidden[1]} of the columns have no observed cell; "
             "what is filled in there says nothing about them in particular"
         )
-    if plan.learns and getattr(fit.x, "is_fully_addressable", True):
-        yield from _about_columns(fit, inputs.form.nonnegative)
+    chooses = plan.algorithm in ("signed", "nonnegative") and inputs.known is None
+    if chooses and getattr(fit.x, "is_fully_addressable", True):
+        yield from _about_columns(fit, inputs)
 
 
 def warn_about(fit: Fit, inputs: Inputs, plan: Plan) -> None:

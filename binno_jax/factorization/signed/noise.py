@@ -54,7 +54,7 @@ class Noise(NamedTuple):
         weights /= jnp.maximum(missing**2 * size / (_GROSS * delta), 1)
         weights = jnp.where(data.observed(), weights, 0)
         # A small threshold changes which cells count, not how much the data knows.
-        return seen.weighted(weights * (data.cells() / weights.sum()))
+        return seen.weighted(weights * divide(data.cells(), weights.sum()))
 
     def measure(
         self, seen: Observations, x: Array, y: Array, variance: Array, spent: Array

@@ -15,6 +15,7 @@ from binno_jax.matrices.base import Data
 # In a tiny matrix, or a few columns, a component is most of the variance under the hypothesis, and
 # could never pass. So that variance is at most this many times what the component leaves.
 _MOST_INFLATION = 4
+_THIN = 5  # measured on noise: with ten cells a row, its statistic is under 2/3 of the edge
 
 
 def noise_edges(sides: Pair, before: Array) -> Array:
@@ -62,6 +63,9 @@ def of_fit(
     if len(variance) > 1:  # a copy of one column is only that column's noise
         statistics = jnp.minimum(statistics, 2 * (statistics - gains.max(1) * (sides[1] > 1)))
     growth = jnp.sum(taken / variance[None], axis=1) / jnp.maximum(counts.sum(), 1)
+    # With few cells in a row, x is shrunk so far that it fits less of the noise than the SVD would.
+    m, n = misses.sides
+    statistics *= 1 + _THIN * (1 - counts.sum() / (m * n)) ** 2 * jnp.maximum(m, n) / misses.cells()
     kept, pooled = _tested(statistics, 1 + _from_here_on(growth), sides)
     if len(variance) == 1:
         return kept, variance * pooled

@@ -80,7 +80,7 @@ def within_budget(
     room = jnp.maximum(_BUDGET * base, 16 * eps * loss.data.energy() * loss.quadratic)
     # At first, f's change when every entry moves by its own size is worth the whole budget.
     slopes = jax.grad(objective, (0, 1))(*start)
-    reach = sum(jnp.sum(jnp.abs(s * f)) for s, f in zip(slopes, start, strict=True))
+    reach = trees.dot(*jax.tree.map(jnp.abs, (slopes, start)))
 
     def stage(_: Array, carry: tuple[Factors, Array, Factors, Array]) -> tuple:
         point, weight, best, least = carry

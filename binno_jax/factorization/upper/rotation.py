@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     value: Array
     slope: Array  # antisymmetric
     step: Array
-    count: Array
+    trials: Array
 
 
 def _nearest_orthogonal(matrix: Array, free: Array) -> Array:
@@ -54,13 +54,13 @@ def best_rotation(
         direction = divide(old.slope, length)
         bend = divide(jnp.sum(direction * (old.slope - slope)), length)
         longer = jnp.where(bend > 0, divide(step, bend), 4 * step)
-        new = _Search(turn, value, slope, longer, old.count + 1)
+        new = _Search(turn, value, slope, longer, old.trials + 1)
         return trees.select(
-            (value < old.value) | level, new, old._replace(step=step / 4, count=new.count)
+            (value < old.value) | level, new, old._replace(step=step / 4, trials=new.trials)
         )
 
     def going(search: _Search) -> Array:
-        return (search.count < _MOST_STEPS) & (search.step * trees.norm(search.slope) > 4 * eps)
+        return (search.trials < _MOST_STEPS) & (search.step * trees.norm(search.slope) > 4 * eps)
 
     def search(turn: Array) -> _Search:
         value, slope = measured(turn)
