@@ -68,15 +68,16 @@ class Compressed(Data):
         chunk, places = min(CHUNK, count), (self.row_indices(), self.across.places)
         if not count:
             return self.values
-        if 0 < len(x) <= _UNROLLED_RANK:
-            terms = (take(a, places[0]) * take(b, places[1]) for a, b in zip(x, y, strict=True))
-            return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
         @jax.checkpoint
         def fill(i: Array, out: Array) -> Array:
             start = jnp.minimum(i * chunk, count - chunk)  # the last chunk is moved back to fit
             rows, columns = (lax.dynamic_slice_in_dim(a, start, chunk) for a in places)
-            part = jnp.sum(take(left, rows) * take(right, columns), axis=1)
+            if 0 < len(x) <= _UNROLLED_RANK:
+                terms = (take(a, rows) * take(b, columns) for a, b in zip(x, y, strict=True))
+                part = functools.reduce(jnp.add, terms)
+            else:
+                part = jnp.sum(take(left, rows) * take(right, columns), axis=1)
             return lax.dynamic_update_slice_in_dim(out, part, start, 0)
 
         blank = jnp.zeros(count, jnp.result_type(left, right))
