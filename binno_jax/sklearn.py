@@ -15,11 +15,14 @@ from binno_jax._core.validate import check_choice, check_count
 from binno_jax._core.versions import enable_x64
 from binno_jax.factorization.coding import edits, learn
 from binno_jax.factorization.coding.coder import Coder
-from binno_jax.factorization.coding.rows import column_counts, squared_misses
+from binno_jax.factorization.coding.counts import CountCoder
+from binno_jax.factorization.coding.rows import Stated, column_counts, squared_misses
 from binno_jax.factorization.factorize import factorize
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
-from binno_jax.matrices.containers import is_sparse, unwrap
+from binno_jax.factorization.request.options import Preference
+from binno_jax.matrices.containers import aligned, is_sparse, unwrap
+from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.solvers.result import Status
 
 require("sklearn", "sklearn")
@@ -38,7 +41,13 @@ __all__ = ["SparseLowRank"]
 _FLOATS = (np.float64, np.float32)
 _FOLDS = 5
 # What an estimator that was pickled without these parameters, or attributes, stood for.
-_LATER_PARAMETERS = {"center": None, "scale": False, "nonzeros": None, "absent": None}
+_LATER_PARAMETERS: dict[str, object] = {
+    "center": None,
+    "scale": False,
+    "nonzeros": None,
+    "absent": None,
+}
+_LATER_PARAMETERS |= {"uncertainty": None, "known": None, "prefer": "sparse"}
 _LATER_ATTRIBUTES = {"mean_": None, "scale_": None, "_row_offsets": False}
 
 
@@ -50,15 +59,18 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     sparse X is never made dense.
 
     Args:
-        n_components: the rank, at most min(n_samples, n_features).
+        n_components: the rank, at most min(n_samples, n_features); None learns it.
         model, method, slack, loss, huber_delta, nonnegative, max_iter, tol: as in `factorize`.
         random_state: a seed, a NumPy `RandomState`, or None for NumPy's global one.
         center, scale, nonzeros, absent: as in `factorize`. With center="rows" or "both", the
             codes have one more column, the row's offset.
+        known, prefer: as in `factorize`.
+        uncertainty: as in `factorize`, for dense X. One for each cell is better given to `fit` and
+            `transform`, beside the rows that it belongs to.
 
     Attributes:
         components_: Y, of shape (n_components, n_features), in X's units. It may be edited.
-        mean_, scale_: each column's offset and unit; None without `center` and `scale`.
+        mean_, scale_: each column's offset and unit, if it has them.
         explained_variance_ratio_: each component's share, as `Fit.explained` has it.
         error_: the relative error of the factorization, over the observed training cells.
         lower_gap_, model_, n_iter_: the fit's certificate, weights and iterations.
@@ -71,7 +83,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def __init__(
         self,
-        n_components: int = 2,
+        n_components: int | None = 2,
         *,
         model: Model | None = None,
         method: str = "auto",
@@ -86,6 +98,9 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         scale: bool = False,
         nonzeros: tuple[int | None, int | None] | None = None,
         absent: str | None = None,
+        uncertainty: MatrixLike | None = None,
+        known: MatrixLike | None = None,
+        prefer: Preference = "sparse",
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -101,21 +116,28 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.scale = scale
         self.nonzeros = nonzeros
         self.absent = absent
+        self.uncertainty = uncertainty
+        self.known = known
+        self.prefer = prefer
 
     def __setstate__(self, state: dict[str, object]) -> None:
         fitted = _LATER_ATTRIBUTES if "components_" in state else {}
         super().__setstate__(_LATER_PARAMETERS | fitted | state)
 
-    def fit(self, X: MatrixLike, y: object = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None, uncertainty: MatrixLike | None = None) -> Self:
         """Learn the components, in float32 for float32 X and otherwise in float64."""
+        stated = self._stated(X, uncertainty)
+        known = None if self.known is None else aligned(X, self.known, "known", (1,))
         X, missing = self._checked(X, reset=True)
-        if check_count("n_components", self.n_components) > min(X.shape):
+        X = _hiding(X, stated)
+        free = self.n_components is not None and known is None
+        if free and check_count("n_components", self.n_components) > min(X.shape):
             raise ValueError(
                 f"n_components={self.n_components} must be at most the smaller of "
                 f"n_samples={X.shape[0]} and n_features={X.shape[1]}"
             )
         with enable_x64() if X.dtype == np.float64 else contextlib.nullcontext():
-            fit = self._factorize(X, missing)
+            fit = self._factorize(X, missing, uncertainty=stated, known=known)
             self.explained_variance_ratio_ = np.array(fit.explained)
         self.components_ = np.array(fit.y)
         self.mean_, self.scale_ = jax.tree.map(np.array, (fit.column_offsets, fit.column_scale))
@@ -123,18 +145,31 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.error_, self.lower_gap_ = float(fit.error), float(fit.lower_gap)
         self.n_iter_ = int(fit.n_iter)
         self._row_offsets = fit.row_offsets is not None
-        self._coder = self._coder_like(fit, X, missing)
+        self._coder = self._coder_like(fit, self._weighted(X, stated), missing)
         return self
 
-    def transform(self, X: MatrixLike) -> Any:
+    def fit_transform(
+        self, X: MatrixLike, y: object = None, uncertainty: MatrixLike | None = None
+    ) -> Any:
+        """`fit`, then `transform`."""
+        return self.fit(X, y, uncertainty).transform(X, uncertainty)
+
+    def transform(self, X: MatrixLike, uncertainty: MatrixLike | None = None) -> Any:
         """The codes: a dense (n_samples, n_components) array with exact zeros."""
-        X, coder, factors = self._to_code(X)
-        if coder.huber_delta is not None and is_sparse(X) and not coder.missing:
+        given, (X, coder, factors) = X, self._to_code(X)
+        # The estimator's own uncertainties can be for its training rows alone.
+        own: Any = self.uncertainty
+        if uncertainty is not None or np.shape(own)[:-1] in ((), (1,), X.shape[:1]):
+            stated = self._stated(given, uncertainty)
+            rows = self._weighted(_hiding(X, stated), stated)
+        else:
+            rows = X
+        if self.loss == "huber" and is_sparse(X) and not coder.missing:
             raise ValueError(
                 "loss='huber' needs every cell's residual, so it needs a dense X "
                 "or absent='missing'"
             )
-        return (coder.encode(X) / factors + 0.0).astype(X.dtype, copy=False)
+        return (coder.encode(rows) / factors + 0.0).astype(X.dtype, copy=False)
 
     def inverse_transform(self, X: MatrixLike) -> np.ndarray:
         """The rows that the codes X stand for, with missing cells filled in."""
@@ -152,13 +187,16 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         """Minus the mean squared error of predicting each cell from other cells of its row.
 
         Every fifth column is hidden in turn. Plain reconstruction error would always favour more
-        components; this stops rising at the rank that the data have.
+        components; this stops rising at the rank that the data have. For counts it is the deviance.
         """
         X, coder, _ = self._to_code(X)
         n, total = X.shape[1], 0.0
-        offsets = np.zeros(n) if coder.columns is None else coder.columns.offsets
         for fold in range(min(_FOLDS, n)):
             hidden = np.arange(n) % _FOLDS == fold
+            if isinstance(coder, CountCoder):
+                total += coder.deviance(X, hidden, np.ones(n)).sum()
+                continue
+            offsets = np.zeros(n) if coder.columns is None else coder.columns.offsets
             codes, part = coder.encode(X, hidden), coder.y[:, hidden]
             total += squared_misses(X[:, hidden], codes, part, offsets[hidden], coder.missing)
         return -total / max(int(column_counts(X, coder.missing).sum()), 1)
@@ -173,7 +211,8 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.input_tags.sparse = self.loss == "squared" or self.absent == "missing"
+        tags.input_tags.sparse = self.loss != "huber" or self.absent == "missing"
+        tags.input_tags.positive_only = self.loss == "poisson"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -188,11 +227,13 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             raise ValueError(f"components_ must have {self.n_features_in_} columns, got {y.shape}")
         return np.vstack([y, self._coder.y[-1]]) if self._row_offsets else y
 
-    def _to_code(self, X: MatrixLike) -> tuple[Any, Coder, np.ndarray]:
+    def _to_code(self, X: MatrixLike) -> tuple[Any, Coder | CountCoder, np.ndarray]:
         """Checked rows, and `edits.following` for the attributes as they are now."""
         check_is_fitted(self, "_coder")
         X, missing = self._checked(X, reset=False)
         coder = self._coder._replace(missing=missing)
+        if isinstance(coder, CountCoder):
+            return X, coder._replace(y=self._terms()), np.ones(len(self.components_))
         if coder.columns is not None:
             offsets = np.zeros(X.shape[1]) + (0 if self.mean_ is None else self.mean_)
             coder = coder._replace(columns=coder.columns._replace(offsets=offsets))
@@ -216,8 +257,23 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             cells = validate_data(self, cells, reset=reset, **options)
         return (_distinct(cells, missing, entries) if is_sparse(cells) else cells), missing
 
-    def _factorize(self, X: MatrixLike, missing: bool) -> Fit:
-        settings = self.get_params(deep=False)
+    def _stated(self, X: MatrixLike, uncertainty: MatrixLike | None) -> np.ndarray | None:
+        """The call's uncertainties, or else the estimator's, in X's order."""
+        stated = self.uncertainty if uncertainty is None else uncertainty
+        if stated is not None and is_sparse(X):
+            raise ValueError("here uncertainty needs a dense X; factorize also takes a sparse one")
+        return None if stated is None else np.asarray(aligned(X, stated, "uncertainty", (0, 1)))
+
+    def _weighted(self, X: MatrixLike, stated: np.ndarray | None) -> MatrixLike:
+        if stated is None:
+            return X
+        if self.loss == "poisson" or self.scale or self.scale_ is None:
+            raise ValueError("uncertainty needs an estimator that was fitted with uncertainties")
+        data = with_uncertainty(X, ~np.isnan(X), None, stated / self.scale_)
+        return Stated(X, np.asarray(data.precision, float))
+
+    def _factorize(self, X: MatrixLike, missing: bool, **aligned_with_x: MatrixLike) -> Fit:
+        settings = self.get_params(deep=False) | aligned_with_x
         rank, key = settings.pop("n_components"), settings.pop("random_state")
         if not isinstance(key, numbers.Integral):
             key = check_random_state(key).randint(2**31 - 1)
@@ -237,13 +293,24 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return fit
 
-    def _coder_like(self, fit: Fit, X: MatrixLike, missing: bool) -> Coder:
+    def _coder_like(self, fit: Fit, X: MatrixLike, missing: bool) -> Any:
+        if self.loss == "poisson":
+            return CountCoder(np.asarray(fit.y, float), missing)
+        if not len(fit.y):
+            raise ValueError("no component stands above the noise; give n_components")
         nonnegative, limit = bool(self.nonnegative), self.nonzeros and self.nonzeros[0]
         # Only a fit with given weights, and no offsets or scales, reports no column errors.
+        if fit.column_error is None and isinstance(X, Stated):
+            raise ValueError("here uncertainty needs the default method, without weights or slack")
         if fit.column_error is None and not (limit or (missing and is_sparse(X))):
             return learn.plain_coder(fit, X, nonnegative)._replace(missing=missing)
-        coder = learn.shrinking_coder(fit, X, nonnegative, missing)
+        coder = learn.shrinking_coder(fit, X, nonnegative, missing, bool(self.scale))
         return learn.within(coder, X, limit, len(fit.y)) if limit else coder
+
+
+def _hiding(X: MatrixLike, stated: np.ndarray | None) -> MatrixLike:
+    """X with NaN where its uncertainty is infinite."""
+    return X if stated is None else np.where(stated == np.inf, X.dtype.type(np.nan), X)
 
 
 def _opened(X: MatrixLike) -> tuple[MatrixLike, str | None]:

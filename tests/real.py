@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import linear_sum_assignment
 
 
 def path(name):
@@ -43,3 +44,10 @@ def load(name):
     elif arrays["M"].dtype.kind != "f":
         arrays["M"] = arrays["M"].astype(np.float32)
     return SimpleNamespace(**arrays)
+
+
+def angles(y, parts):
+    """In degrees, between each of the parts and its partner among the rows of y."""
+    y = np.asarray(y, float)
+    cosines = parts @ y.T / (np.outer(*(np.linalg.norm(f, axis=1) for f in (parts, y))) + 1e-300)
+    return np.degrees(np.arccos(cosines[linear_sum_assignment(-cosines)].clip(-1, 1)))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from binno_jax.cli import resume, shared, tables, wording
+from binno_jax.cli.reading import with_tables
 from binno_jax.cli.shared import Report, UsageError
 
 if TYPE_CHECKING:
@@ -22,14 +23,18 @@ _LONG_RUN = 2e10  # operations; past this a bar is worth compiling afresh for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FILE (--rank R | --resume FIT) [--out DIR] [options]"
+    parser.usage = "%(prog)s FILE [--rank R | --resume FIT] [--out DIR] [options]"
     parser.epilog = (
         "With --out it writes x.csv, y.csv, any offsets and scales, fit.npz and fit.png; "
         "without, it only reports. "
         "Example: binno factorize sales.csv --rank 5 --out results"
     )
     parser.add_argument(
-        "-r", "--rank", type=shared.at_least(1), metavar="R", help="the number of components"
+        "-r",
+        "--rank",
+        type=shared.at_least(1),
+        metavar="R",
+        help="the number of components (default: learnt)",
     )
     parser.add_argument(
         "--resume",
@@ -48,8 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
-    if args.rank is None and args.resume is None:
-        raise UsageError("--rank is required; 'binno sweep FILE' helps to choose one")
     if args.fill and args.out is None:
         raise UsageError(f"--fill writes {tables.FILLED}, so it needs --out DIR")
     from binno_jax._core.versions import enable_x64
@@ -59,7 +62,7 @@ def run(args: argparse.Namespace) -> Report:
     precision = enable_x64() if args.float64 else nullcontext()  # --resume may set it
     target = args.out and shared.output_folder(args.out, _names(args), args.overwrite)
     with target or nullcontext() as folder, precision:
-        matrix = shared.read_input(args)
+        matrix, options = shared.read_input(args), with_tables(args, options)
         if args.fill:
             tables.check_fill(matrix, args.max_cells)
         record = resume.record(args, matrix)
@@ -73,7 +76,8 @@ def run(args: argparse.Namespace) -> Report:
 
     reading, facts = shared.describe_input(args.file, matrix)
     data = {"input": facts, **_findings(fit), "learnt": record["learnt"], "files": files}
-    data |= {"center": args.center, "scale": bool(args.scale)}
+    data |= {"center": args.center, "scale": bool(args.scale), "loss": args.loss or "squared"}
+    data["rank_learnt"] = args.rank is None
     names = ", ".join(file.name for file in files)
     ending = f"Wrote {names} to {args.out}" if files else "Nothing written: give --out DIR for that"
     lines = [reading, *_lines(data, fit.message), "", fit.summary(), "", ending]
@@ -91,10 +95,10 @@ def _names(args: argparse.Namespace) -> tuple[str, ...]:
     return (*_FILES, tables.FILLED) if args.fill or stale else _FILES
 
 
-def _fit(matrix: Matrix, rank: int, options: dict[str, Any]) -> Fit:
+def _fit(matrix: Matrix, rank: int | None, options: dict[str, Any]) -> Fit:
     from binno_jax import Status, factorize
 
-    work = (matrix.values.size * rank + 500_000) * options.get("max_iter", 1000)
+    work = (matrix.values.size * (rank or 1) + 500_000) * options.get("max_iter", 1000)
     iterates = options.get("method", "auto") != "auto"
     wanted = iterates and work > _LONG_RUN and shared.on_terminal()
     bar = wanted and importlib.util.find_spec("tqdm") is not None
@@ -162,10 +166,16 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
     if data["lower_gap"] >= 0:  # NaN where no optimum is known
         rows["lower gap"] = f"{data['lower_gap']:.2%} above the global optimum"
     if data["components_used"] < data["rank"]:
-        rows["components"] = f"{data['components_used']} in use; the others are zero"
+        used = f"{data['components_used']} of the {data['rank']} asked for are in use"
+        rows["components"] = f"{used}; the others are zero"
+    elif data["rank_learnt"]:
+        rows["components"] = f"{data['rank']} found above the noise"
+    if data["loss"] == "poisson" and data["learnt"]:
+        rows["deviance"] = f"{2 * data['psi2']:.6g}"
     if data["huber_delta"] is not None:
         rows["Huber delta"] = f"{data['huber_delta']:.4g}"
-    rows["weights"] = "none; shrinkage and zeros are learnt" if data["learnt"] else weights
+    if data["loss"] != "poisson" or not data["learnt"]:
+        rows["weights"] = "none; shrinkage and zeros are learnt" if data["learnt"] else weights
     # The closed form of "auto" counts as one iteration, and has a certificate.
     if data["method"] != "auto" or data["total_iter"] > 1 or "lower gap" not in rows:
         rows["stopped"] = f"after {counted(data['n_iter'], 'iteration')}{total}: {message}"

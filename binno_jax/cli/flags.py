@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from binno_jax.cli.wording import with_flags
@@ -66,6 +67,25 @@ _FRAME: dict[str, dict[str, Any]] = {
         "help": "the most nonzeros in X and in Y, such as all,18 or 200,40",
     },
 }
+#: The flags that name a further table.
+TABLES: dict[str, dict[str, Any]] = {
+    "uncertainty": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "a table like FILE with each cell's standard deviation, aligned by label",
+    },
+    "known": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "components that are known, one a row, such as an earlier y.csv",
+    },
+}
+_LEVELS: dict[str, dict[str, Any]] = TABLES | {
+    "prefer": {
+        "choices": ("sparse", "pure"),
+        "help": "which of the good fits: the sparsest, or the nonnegative parts of least volume",
+    },
+}
 _FITTING: dict[str, dict[str, Any]] = {
     "method": {"choices": _METHODS, "metavar": "NAME", "help": ", ".join(_METHODS)},
     "slack": {
@@ -74,7 +94,10 @@ _FITTING: dict[str, dict[str, Any]] = {
         "help": "for auto, the fraction by which the lower objective may exceed its best value; "
         "0 is strict (default: shrinkage and zeros are learnt)",
     },
-    "loss": {"choices": ("squared", "huber"), "help": "huber resists outliers"},
+    "loss": {
+        "choices": ("squared", "huber", "poisson"),
+        "help": "huber resists outliers; poisson is for counts",
+    },
     "huber_delta": {"type": amount, "metavar": "D", "help": "the Huber threshold"},
     "nonnegative": {"action": "store_true", "help": "keep both factors at or above zero"},
     "max_iter": {"type": at_least(1), "metavar": "N", "help": "most iterations (default: 1000)"},
@@ -96,6 +119,7 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def add_model_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
     """The model, its weights, the method's settings but for those `without`, and --float64."""
     add_flags(parser.add_argument_group("offsets, units and zeros"), _FRAME, without)
+    add_flags(parser.add_argument_group("what is known, and what is wanted"), _LEVELS, without)
     group = parser.add_argument_group("model (with no weight, shrinkage and zeros are learnt)")
     group.add_argument(
         "--model",
@@ -115,7 +139,7 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     from binno_jax.factorization.models import RMC, SLRF
     from binno_jax.factorization.request.options import Request
 
-    weights, options = given(args, WEIGHTS), given(args, _FITTING | _FRAME)
+    weights, options = given(args, WEIGHTS), given(args, _FITTING | _FRAME | _LEVELS)
     kind, other = (RMC, "slrf") if args.model == "rmc" else (SLRF, "rmc")
     for name in weights:
         if name not in vars(kind()):

@@ -83,6 +83,17 @@ def read_input(args: argparse.Namespace) -> "Matrix":
     return matrix
 
 
+def with_tables(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    """The options with the tables that they name read in. Uncertainties are laid out like FILE."""
+    from binno_jax.io import read_matrix
+
+    spelling = given(args, ("delimiter", "decimal", "encoding"))
+    layout = given(args, _READING.keys() - {"sheet", "variable", "absent", "sparse"})
+    flags = {"uncertainty": layout, "known": spelling}
+    with working("reading"):
+        return options | {n: read_matrix(options[n], **flags[n]) for n in flags if n in options}
+
+
 def read_to_fill(args: argparse.Namespace) -> "Source":
     """The dense matrix that the reader's flags name, and a writer for `args.out`."""
     from binno_jax.io.matrix import long_fields

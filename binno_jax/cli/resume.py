@@ -3,9 +3,10 @@
 import argparse
 import warnings
 import zlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from binno_jax.cli.flags import WEIGHTS, given
+from binno_jax.cli.flags import TABLES, WEIGHTS, given
 
 if TYPE_CHECKING:
     from binno_jax.factorization.fit import Fit
@@ -35,6 +36,10 @@ def record(args: argparse.Namespace, matrix: "Matrix") -> Run:
         "learnt": learns(args),
         "huber_delta": args.huber_delta,
         "fill": args.fill,
+        "loss": args.loss,
+        "scale": bool(args.scale),
+        "prefer": args.prefer,
+        **{name: str(path.resolve()) for name, path in given(args, TABLES).items()},
         "checksum": zlib.crc32(np.ascontiguousarray(cells).data),
     }
 
@@ -48,6 +53,13 @@ def _was_learnt(fit: "Fit", run: Run) -> bool:
     return run.get("learnt", fit.column_error is not None and not weighted)
 
 
+def _loss_of(fit: "Fit", args: argparse.Namespace) -> str:
+    assert fit.state is not None
+    if fit.state.algorithm == "counts" or (args.loss == "poisson" and fit.state.method != "auto"):
+        return "poisson"
+    return "squared" if fit.huber_delta is None else "huber"
+
+
 def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
     """Fill `args` from the saved run, and return that run. A flag may not contradict it."""
     import numpy as np
@@ -57,19 +69,19 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
 
     path = args.resume / "fit.npz" if args.resume.is_dir() else args.resume
     fit, run = read_fit(path)
-    if fit.state is None or np.ndim(fit.x) != 2:
-        raise ValueError(f"{path} cannot be continued: it is a batch of fits, or has no state")
+    if fit.state is None or np.ndim(fit.x) != 2 or not len(fit.y):
+        raise ValueError(f"{path} cannot be continued: it is a batch, or has no state or component")
     offsets = (fit.row_offsets is not None) + 2 * (fit.column_offsets is not None)
     fixed = {
         "rank": len(fit.y),
         "model": type(fit.model).__name__.lower(),
         "method": fit.state.method,
-        "loss": "squared" if fit.huber_delta is None else "huber",
+        "loss": run.get("loss") or _loss_of(fit, args),
         "nonnegative": run.get(
             "nonnegative", algorithm_of(fit.state) == "nonnegative" or args.nonnegative
         ),
         "center": (None, "rows", "columns", "both")[offsets],
-        "scale": fit.column_scale is not None,
+        "scale": run.get("scale", fit.column_scale is not None and args.uncertainty is None),
     }
     if _was_learnt(fit, run):
         # Its weights only price it. Given back, they would select another method.
@@ -92,6 +104,9 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
     for name in _SETTINGS:
         if getattr(args, name) is None:
             setattr(args, name, run.get(name))
+    args.prefer = args.prefer or run.get("prefer")
+    for name in TABLES.keys() & run.keys():
+        setattr(args, name, getattr(args, name) or Path(run[name]))
     args.float64 |= fit.y.dtype == np.float64
     return fit, run
 

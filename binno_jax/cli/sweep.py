@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from binno_jax.cli import shared, tables, wording
+from binno_jax.cli.reading import with_tables
 from binno_jax.cli.shared import Report
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def run(args: argparse.Namespace) -> Report:
     options = shared.fit_options(args)
     target = shared.output_folder(args.out, _FILES, args.overwrite) if args.out else nullcontext()
     with target as folder:
-        matrix = shared.read_input(args)
+        matrix, options = shared.read_input(args), with_tables(args, options)
         sweep = _sweep(matrix, args, options)
         wording.warn_of_blank_lines(matrix)
         if folder:

@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from binno_jax.io import Matrix
 
 _KEYWORD = re.compile(
-    r"\b(center|scale|slack|nonnegative|absent|loss|method|huber_delta|max_iter)="
+    r"\b(center|scale|slack|nonnegative|absent|loss|method|huber_delta|max_iter|prefer)="
     r"""['"]?(\w+(?:[.-]\w+)*)['"]?"""
 )
 # An option that a refusal begins with, or says that it cannot go with.
-_OPTION = re.compile(r"(?:^|(?<=go with ))(?:center|slack|nonzeros|huber_delta)\b")
+_OPTION = re.compile(
+    r"(?:^|(?<=go with ))(?:center|slack|nonzeros|huber_delta|scale|uncertainty|known|prefer)\b"
+)
 # The report, or a warning with the file's labels, says these better.
 _SAID_ELSEWHERE = ("have no observed cell", "range of ranks is too short")
 
@@ -30,6 +32,7 @@ def with_flags(text: str) -> str:
         name = "--" + found[1].replace("_", "-")
         return name if found[2] == "True" else f"{name} {found[2]}"
 
+    text = text.replace("uncertainty=", "--uncertainty FILE")
     return _OPTION.sub(lambda found: "--" + found[0].replace("_", "-"), _KEYWORD.sub(flag, text))
 
 

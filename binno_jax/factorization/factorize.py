@@ -1,5 +1,7 @@
 """The entry point for factorizations: checks before the compiled run, warnings after it."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -14,8 +16,10 @@ from binno_jax.factorization.models import Model
 from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request import buckets, padding
 from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.levels import count_known
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.factorization.request.rank import learnt_rank, living, stated_rank
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
@@ -24,7 +28,7 @@ from binno_jax.solvers.result import State
 
 def factorize(
     matrix: MatrixLike,
-    rank: int,
+    rank: int | None = None,
     *,
     model: Model | None = None,
     method: str = "auto",
@@ -50,12 +54,13 @@ def factorize(
     known: MatrixLike | None = None,
     prefer: Preference = "sparse",
 ) -> Fit:
-    """Factorize M ≈ XY with sparse factors of the given rank. Works under `jit` and `vmap`.
+    """Factorize M ≈ XY with sparse factors. Works under `jit` and `vmap`.
 
     Args:
         matrix: an array, masked array, DataFrame, SciPy sparse or BCOO matrix, or the result of
             `read_matrix` or `shard_rows`.
-        rank: the number of components, from 1 to min(m, n).
+        rank: the number of components, from 1 to min(m, n). Without it, those that stand above
+            the noise are counted, which cannot be done under `jit` or `vmap`.
         model: `SLRF` (the default) or `RMC`. With no weight and no `slack`, "auto" learns each
             component's shrinkage and sparsity; otherwise omitted weights come from the data.
         method: "auto", or a first-order method: "binno", "binno-accelerated", "binno-midpoint",
@@ -93,12 +98,43 @@ def factorize(
     >>> (fit.y != 0).tolist(), bool(fit.error < 1e-3)
     ([[True, False, True]], True)
     """
-    inputs, plan = prepare(matrix, rank, Request.of(locals()))
-    fit = _without_padding(run(inputs, plan), inputs.coupling.data.padding)
+    request = Request.of(locals())
+    rank = stated_rank(request) if rank is None else rank
+    if rank is None:
+        fit, inputs, plan = _at_a_learnt_rank(matrix, request)
+    else:
+        fit, inputs, plan = _at_rank(matrix, rank, request)
     if not is_traced(fit):
         warn_about(fit, inputs, plan)
     rows, columns = labels_of(matrix)
     return fit.replace(row_labels=rows, column_labels=columns)
+
+
+def _at_rank(matrix: MatrixLike, rank: int, request: Request) -> tuple[Fit, Inputs, Plan]:
+    inputs, plan = prepare(matrix, rank, request)
+    return _without_padding(run(inputs, plan), inputs.coupling.data.padding), inputs, plan
+
+
+def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs, Plan]:
+    """Only living components come back, so there may be none."""
+    request.check()
+    known = count_known(request.known)
+    inputs, _ = prepare(matrix, max(known, 1), dataclasses.replace(request, prefer="sparse"))
+    if not compilation.is_eager(inputs):
+        raise TypeError(
+            "the rank sets array shapes, so it cannot be learnt under jit or vmap: give a rank"
+        )
+    shape, by_cell = inputs.coupling.data.shape, inputs.coupling.by_cell
+    rank, capped = learnt_rank(lambda *a: _at_rank(matrix, *a)[0], request, shape, known, by_cell)
+    if capped:
+        message = f"more than {rank} components may stand above the noise; give a rank for more"
+        warnings.warn(message, stacklevel=3)
+    fit, inputs, plan = _at_rank(matrix, max(rank, 1), request)
+    while 0 < living(fit) < plan.rank:
+        fit, inputs, plan = _at_rank(matrix, living(fit), request)
+    if not living(fit):
+        fit = fit.replace(x=fit.x[:, :0], y=fit.y[:0])
+    return fit, inputs, plan
 
 
 def run(inputs: Inputs, plan: Plan) -> Fit:

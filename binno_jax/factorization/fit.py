@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from binno_jax._core import promotion
 from binno_jax._core.compilation import is_eager, is_ordinary
 from binno_jax._core.linalg import mm
 from binno_jax._core.struct import static
-from binno_jax._core.types import AnyArray, Labels
-from binno_jax._core.validate import check_count, check_positions, is_traced
+from binno_jax._core.types import AnyArray, Labels, MatrixLike
+from binno_jax._core.validate import check_choice, check_count, check_positions, is_traced
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.report import summary
+from binno_jax.factorization.report import lookup, summary
 from binno_jax.solvers.result import Result
 
 _CELLS_AT_ONCE = 1 << 16
@@ -26,6 +25,11 @@ _QUICK_PRODUCT = 1 << 25  # multiplications that NumPy ends before JAX would hav
 def _optional() -> Any:
     """A field that not every fit has, and that no fit of the first release has."""
     return dataclasses.field(default=None, kw_only=True)
+
+
+def _by_label(by: str) -> bool:
+    check_choice("by", by, ("position", "label"))
+    return by == "label"
 
 
 class Fit(Result):
@@ -73,14 +77,16 @@ class Fit(Result):
         x, y = [xp.asarray(self.x)], [xp.asarray(self.y)]
         if self.row_offsets is not None:
             units = (
-                xp.ones_like(y[0][..., 0, :]) if self.column_scale is None else self.column_scale
+                xp.ones(y[0].shape[:-2] + y[0].shape[-1:], y[0].dtype)
+                if self.column_scale is None
+                else self.column_scale
             )
             if self.constant_columns is not None:
                 units = xp.where(xp.asarray(self.constant_columns), 0, xp.asarray(units))
             x.append(xp.asarray(self.row_offsets)[..., None])
             y.append(xp.asarray(units)[..., None, :])
         if self.column_offsets is not None:
-            x.append(xp.ones_like(x[0][..., :1]))
+            x.append(xp.ones((*x[0].shape[:-1], 1), x[0].dtype))
             y.append(xp.asarray(self.column_offsets)[..., None, :])
         return xp.concatenate(x, -1), xp.concatenate(y, -2)
 
@@ -95,12 +101,16 @@ class Fit(Result):
         return mm(jnp.asarray(x), jnp.asarray(y))
 
     @promotion.standard
-    def predict(self, rows: ArrayLike, columns: ArrayLike) -> Array:
+    def predict(self, rows: Any, columns: Any, *, by: str = "position") -> Array:
         """`reconstruct()[rows, columns]`, for those cells alone.
 
         `rows` and `columns` are positions, and broadcast against each other. Under `jit`, where it
-        cannot raise, a position outside the matrix gives NaN.
+        cannot raise, a position outside the matrix gives NaN. With `by="label"` they are labels,
+        and a number matches the text that spells it.
         """
+        if _by_label(by):
+            rows = lookup.positions("rows", rows, self.row_labels)
+            columns = lookup.positions("columns", columns, self.column_labels)
         x, y = self._terms()
         y = y.swapaxes(-1, -2)
         i = check_positions("rows", rows, x.shape[-2])
@@ -120,6 +130,31 @@ class Fit(Result):
             part = slice(start, start + _CELLS_AT_ONCE)
             cells[..., part] = np.einsum("...k,...k", x.take(i[part], -2), y.take(j[part], -2))
         return jax.device_put(cells.reshape(x.shape[:-2] + shape))
+
+    def recommend(
+        self, rows: Any, count: int = 10, *, exclude: MatrixLike | None = None, by: str = "position"
+    ) -> lookup.Recommendations:
+        """For each of `rows`, the `count` columns with the highest fitted values, and those values.
+
+        `exclude` is a matrix like M, and what a row has there is left out: a sparse matrix's
+        entries, or a dense one's cells other than NaN (without NaN, other than 0 or False).
+        With `by="label"`, `rows` and the columns that come back are labels.
+        """
+        if is_traced((self, rows)) or np.ndim(self.x) != 2:
+            raise ValueError("recommend serves one fit, outside jit; take one from a batch first")
+        x, y = map(np.asarray, self._terms())
+        shape, labels = (len(x), y.shape[1]), (self.row_labels, self.column_labels)
+        rows = lookup.positions("rows", rows, self.row_labels) if _by_label(by) else rows
+        rows, count = (
+            check_positions("rows", rows, len(x)),
+            min(check_count("count", count), shape[1]),
+        )
+        seen = None if exclude is None else lookup.already_seen(exclude, shape, labels)
+        found = lookup.best_columns(x, y, rows, count, seen)
+        if by == "position" or self.column_labels is None:
+            return found
+        names = np.fromiter([*self.column_labels, None], object)
+        return found._replace(columns=names[found.columns])
 
     @property
     @promotion.standard

@@ -4,7 +4,14 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.factorization.coding.coder import CodePrior, Coder, diagonals, pulls
-from binno_jax.factorization.coding.rows import Columns, Complete, Normal, column_counts
+from binno_jax.factorization.coding.rows import (
+    Cells,
+    Columns,
+    Complete,
+    Normal,
+    Stated,
+    column_counts,
+)
 from binno_jax.factorization.fit import Fit
 
 _SAMPLED_ROWS, _SAMPLED_NUMBERS = 4000, 1 << 22  # enough to place a quantile to within 1%
@@ -47,7 +54,9 @@ def _cutoff(scores: np.ndarray, share: float) -> float:
     return float(np.clip(odds, below + room, above - room)) - 1e-9 * abs(below)
 
 
-def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool) -> Coder:
+def shrinking_coder(
+    fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool, scaled: bool
+) -> Coder:
     """Posterior modes under the noise and the prior that the fit's own X shows.
 
     With row offsets, a row's offset is its last code.
@@ -63,11 +72,13 @@ def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool
     offsets = np.zeros(n) if fit.column_offsets is None else np.asarray(fit.column_offsets, float)
     columns = Columns(offsets, varying / units)
     delta = None if fit.huber_delta is None else float(fit.huber_delta) or None
-    if fit.column_scale is not None and fit.state and "variances" in fit.state.memory:
+    if scaled and fit.state and "variances" in fit.state.memory:
         deviations = np.sqrt(np.asarray(fit.state.memory["variances"], float))
         usual = np.exp(np.log(deviations)[varying].sum() / max(varying.sum(), 1))
         columns = Columns(offsets, varying * usual / deviations / units)
     coder = Coder(y, np.zeros(len(y)), 0.0, nonnegative, delta, None, columns, missing)
+    if fit.state and fit.state.algorithm == "regression":  # which has no prior
+        return coder
 
     most = max(min(_SAMPLED_ROWS, _SAMPLED_NUMBERS // len(y) ** 2), 100)
     chosen = np.sort(np.random.default_rng(0).permutation(len(x))[:most])
@@ -99,7 +110,7 @@ def _at_the_fit(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float | None]:
     """The rows' Gram matrices, their slopes at `codes`, their shares of observed cells, and for
     Huber's loss a mean square of the misses that outliers do not sway."""
-    parts, sizes, start = [], [], 0
+    parts, sizes, squares, start = [], [], [], 0
     for block in coder.blocks(rows):
         gram, target = block.normal()
         own, start = codes[start : start + len(target)], start + len(target)
@@ -107,12 +118,14 @@ def _at_the_fit(
             misses = block.misses(own)
             gram, target = block.normal(coder.weights(misses))
             sizes.append(np.abs(misses[block.seen]))
+        elif isinstance(rows, Stated) and isinstance(block, Cells):
+            squares.append(block.misses(own)[block.seen] ** 2)
         gram = np.broadcast_to(gram, (len(own), *gram.shape[1:]))
         slopes = target - (gram @ own[..., None])[..., 0]
         parts.append((gram, slopes, np.broadcast_to(block.shares, len(own))))
     gram, slopes, shares = map(np.concatenate, zip(*parts, strict=True))
     typical = (_NORMAL_OVER_MEDIAN * np.median(np.concatenate(sizes))) ** 2 if sizes else None
-    return gram, slopes, shares, typical
+    return gram, slopes, shares, np.concatenate(squares).mean() if squares else typical
 
 
 def _mean_square_miss(fit: Fit, rows: MatrixLike, gains: np.ndarray, counts: np.ndarray) -> float:

@@ -21,6 +21,16 @@ class Columns(NamedTuple):
     gains: np.ndarray
 
 
+class Stated:
+    """Dense rows with a precision for each cell, relative to its column's gain."""
+
+    def __init__(self, cells: np.ndarray, precision: np.ndarray) -> None:
+        self.cells, self.precision, self.shape = cells, precision, cells.shape
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Stated":
+        return Stated(self.cells[rows], self.precision[rows])
+
+
 class Complete:
     """Dense or sparse rows with every cell observed. They share one Gram matrix."""
 
@@ -43,20 +53,27 @@ class Complete:
 class Cells:
     """Dense rows, with NaN for missing cells."""
 
-    def __init__(self, block: np.ndarray, y: np.ndarray, columns: Columns) -> None:
+    def __init__(
+        self,
+        block: np.ndarray,
+        y: np.ndarray,
+        columns: Columns,
+        precision: np.ndarray | float = 1.0,
+    ) -> None:
+        self.precision = precision
         self.seen = (columns.gains > 0) & ~np.isnan(block)
         self.values = np.where(self.seen, block - columns.offsets, 0) * columns.gains
         self.y, self.shares = y * columns.gains, self.seen.mean(1)
 
     def normal(self, weights: np.ndarray | float = 1.0) -> Normal:
-        weights = self.seen * weights
+        weights = self.seen * weights * self.precision
         return (weights[:, None] * self.y) @ self.y.T, (weights * self.values) @ self.y.T
 
     def misses(self, codes: np.ndarray) -> np.ndarray:
-        return self.values - codes @ self.y
+        return (self.values - codes @ self.y) * self.precision**0.5
 
     def squares(self) -> np.ndarray:
-        return np.sum(self.values**2, axis=1)
+        return np.sum(self.values**2 * self.precision, axis=1)
 
 
 class Stored:
@@ -92,6 +109,8 @@ def block_of(
     rows: MatrixLike, y: np.ndarray, columns: Columns, missing: bool, cells: bool
 ) -> Block:
     """`missing` is what a sparse matrix's absent cells are; `cells` asks for `misses`."""
+    if isinstance(rows, Stated):
+        return Cells(rows.cells.astype(float), y, columns, rows.precision)
     rows = rows.astype(float)
     if not isinstance(rows, np.ndarray):
         return (Stored if missing else Complete)(rows, y, columns)
@@ -100,13 +119,14 @@ def block_of(
 
 def in_parts(rows: MatrixLike, rank: int) -> Iterator[MatrixLike]:
     """The rows, few enough at a time for their Gram matrices to be held."""
-    width = rows.shape[1] if isinstance(rows, np.ndarray) else rows.nnz // rows.shape[0]
+    width = rows.shape[1] if isinstance(rows, np.ndarray | Stated) else rows.nnz // rows.shape[0]
     size = max(1, _BLOCK_CELLS // (rank * max(rank, width)))
     return (rows[start : start + size] for start in range(0, rows.shape[0], size))
 
 
 def column_counts(rows: MatrixLike, missing: bool) -> np.ndarray:
     """How many cells are observed in each column."""
+    rows = rows.cells if isinstance(rows, Stated) else rows
     if isinstance(rows, np.ndarray):
         return len(rows) - np.isnan(rows).sum(0)
     m, n = rows.shape

@@ -18,6 +18,8 @@ class Text(str):
 def shares(x: AnyArray, y: AnyArray) -> AnyArray:
     """The share of ‖xy‖² that each column of x explains beyond the columns before it."""
     xp = np if isinstance(x, np.ndarray) else jnp
+    if not x.shape[-1]:
+        return x.sum(-2)
 
     def unit(a: AnyArray) -> AnyArray:
         size = xp.abs(a).max((-2, -1), keepdims=True)
