@@ -151,7 +151,8 @@ def check_positions(name: str, values: Any, length: int) -> Any:
         )  # as in a table of (row, column, value)
     if index.dtype.kind not in "iu":
         raise TypeError(
-            f"{name} must be positions, which are whole numbers; got {index.dtype}. For labels, pass by='label'"
+            f"{name} must be positions, which are whole numbers; got {index.dtype}. "
+            "For labels, pass by='label'"
         )
     if not is_traced(index) and index.size:
         for end in (int(index.min()), int(index.max())):

@@ -1,0 +1,159 @@
+"""Filling a table with no options: a generous factor model, checked on hidden cells."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from binno_jax._core import compilation, promotion
+from binno_jax._core.validate import check_count
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
+from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.factorization.request.units import in_working_units
+from binno_jax.factorization.signed.product import best_product
+from binno_jax.factorization.spectrum.svd import lapack_threads
+from binno_jax.selection.gaussian import FactorModel, FullModel, refined
+
+_FIRST_RANK, _MOST_RANK, _ROUNDS = 24, 48, 100
+_SHARES = 0.0, 0.2, 0.5, 0.8, 0.97  # of the table's own covariance
+_MOST_WORK = 2e9  # multiplications in a step of EM, beyond which the factor model stands alone
+_FOLDS, _ENOUGH_CELLS = 10, 8000  # hidden in all
+
+
+@promotion.standard
+def _trace_moments(inputs: Inputs, plan: Plan) -> tuple[Array, ...]:
+    """The mean of the rows, the second moments of x, y, and the columns' noise, in M's units."""
+    inputs, units = in_working_units(inputs, plan)
+    found = best_product(inputs, plan, units)
+    (x, y, noise), rows = found.estimate, found.seen.rows
+    assert units.scale is not None and units.offsets[1] is not None
+    gains, centre = units.unit * units.scale, rows.average(x.mean)
+    spread = (x.mean - centre[:, None]) * jnp.sqrt(rows.weights)[None]
+    moments = spread @ spread.T + rows.average(x.covariance)
+    mean = (units.offsets[1] + y.mean[0] + centre @ y.mean[1:]) * gains + units.unit * units.levels
+    # What is unsure in a column's loadings is further noise when they predict.
+    noise += jnp.sum(y.covariance[1:, 1:] * moments[:, :, None], axis=(0, 1))
+    return mean, moments, y.mean[1:] * gains[None], noise * gains**2
+
+
+_moments = compilation.jit(_trace_moments, static="plan")
+
+
+def _factor_model(table: np.ndarray, rank: int, key: int) -> FactorModel:
+    """The signed default before its rotation and its zeros, which are for reading, not filling."""
+    options = {
+        "max_iter": _ROUNDS,
+        "tol": 1e-5,
+        "history": False,
+        "center": "columns",
+        "scale": True,
+    }
+    request = Request.of(options, key=key, mask=~np.isnan(table))
+    with lapack_threads(rank):
+        found = jax.device_get(_moments(*prepare(table.astype(np.float32), rank, request)))
+    mean, moments, y, noise = (np.asarray(part, float) for part in found)
+    if not all(np.isfinite(part).all() for part in found):
+        raise ValueError("the fit overflowed; look for absurd values in the table")
+    living = y.any(1)
+    squares, axes = np.linalg.eigh(moments[np.ix_(living, living)])
+    return FactorModel(mean, (axes * np.sqrt(squares.clip(0))).T @ y[living], noise.clip(1e-10))
+
+
+class Imputer(NamedTuple):
+    """What was learnt from a table: enough to fill other rows like its own."""
+
+    model: FactorModel | FullModel  # of the standardised `used` columns
+    used: np.ndarray  # the columns that vary
+    centres: np.ndarray  # NaN for a column with no observed cell
+    spreads: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray] | None
+    rank: int
+    error: float  # on hidden cells, in their columns' standard deviations; NaN if too few
+    baseline_error: float  # that of the column means
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """The values with their NaN replaced, and the others untouched."""
+        centres, spreads = self.centres[self.used], self.spreads[self.used]
+        guesses = np.tile(self.centres, (len(values), 1))
+        guesses[:, self.used] += spreads * self.model.filled(
+            (values[:, self.used] - centres) / spreads
+        )
+        guesses = guesses if self.bounds is None else guesses.clip(*self.bounds)
+        return np.where(np.isnan(values), guesses, values)
+
+    def __str__(self) -> str:
+        found = f"{self.rank} component{'s' * (self.rank != 1)} above the noise."
+        if np.isnan(self.error):
+            return f"{found} There are too few cells to measure the error to expect."
+        verdict = " The fills are little better than the means." * self.is_poor
+        return (
+            f"{found} On hidden cells the error was {self.error:.3g} column standard deviations, "
+            f"against {self.baseline_error:.3g} for the column means.{verdict}"
+        )
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(self.error > 0.95 * self.baseline_error)
+
+
+def learn(values: np.ndarray, rank: int | None, clip: bool, key: int) -> Imputer:
+    """From float64 values with NaN for missing cells."""
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(
+            f"the table holds Inf at row {row}, column {column}; NaN marks a missing cell"
+        )
+    if np.isnan(values).all():
+        raise ValueError("no cell of the table is observed, so there is nothing to fill from")
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    used, centres, spreads = highest > lowest, lowest.copy(), np.ones(len(lowest))
+    sizes = np.maximum(-lowest, highest)[used]  # squares could overflow
+    centres[used] = np.nanmean(values[:, used] / sizes, 0) * sizes
+    spreads[used] = np.nanstd(values[:, used] / sizes, 0) * sizes
+    table = (values[:, used] - centres[used]) / spreads[used]
+    table, bounds = table[~np.isnan(table).all(1)], (lowest, highest) if clip else None
+    if rank is not None:
+        check_count("rank", rank)
+    if min(table.shape) < 2:
+        means = FactorModel(np.zeros(used.sum()), np.zeros((0, used.sum())), np.ones(used.sum()))
+        return Imputer(means, used, centres, spreads, bounds, 0, np.nan, np.nan)
+
+    # A rank that the user set is the whole model.
+    shares = _SHARES if rank is None and _is_affordable(table) else _SHARES[:1]
+    room = min(table.shape) - 1
+    stored = min(rank or _FIRST_RANK, room)
+    model = _factor_model(table, stored, key)
+    if rank is None and len(model.loadings) == stored < min(room, _MOST_RANK):
+        model = _factor_model(table, stored := min(room, _MOST_RANK), key)
+    *errors, baseline = _held_out_errors(table, stored, shares, clip, key)
+    best = int(np.argmin(np.nan_to_num(errors)))
+    chosen, found = refined(model, table, shares[best]), len(model.loadings)
+    return Imputer(chosen, used, centres, spreads, bounds, found, errors[best], baseline)
+
+
+def _is_affordable(table: np.ndarray) -> bool:
+    (m, n), holes = table.shape, np.isnan(table).sum(1) + table.shape[1] / _FOLDS
+    return bool(np.sum(holes**3) + (m + n) * n**2.0 <= _MOST_WORK)
+
+
+def _held_out_errors(
+    table: np.ndarray, rank: int, shares: tuple[float, ...], clip: bool, key: int
+) -> list[float]:
+    """For each share, and last for the column means."""
+    observed = ~np.isnan(table)
+    folds = np.random.default_rng([key, 1]).integers(_FOLDS, size=table.shape)
+    squares, count = np.zeros(len(shares) + 1), 0
+    for fold in range(_FOLDS):
+        rest = np.where(folds == fold, np.nan, table)
+        hidden = observed & (folds == fold) & ~np.isnan(rest).all(0)
+        if count >= _ENOUGH_CELLS or not hidden.any():
+            continue
+        model, count = _factor_model(rest, rank, key), count + hidden.sum()
+        bounds = (np.fmin.reduce(rest), np.fmax.reduce(rest)) if clip else (None, np.inf)
+        guesses = [refined(model, rest, share).filled(rest).clip(*bounds) for share in shares]
+        guesses.append(np.nansum(rest, 0) / np.maximum(np.sum(~np.isnan(rest), 0), 1))
+        squares += [np.sum((guess - table)[hidden] ** 2) for guess in guesses]
+    return list(map(float, np.sqrt(squares / count) if count else squares + np.nan))
