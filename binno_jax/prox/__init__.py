@@ -1,20 +1,14 @@
-"""Convex penalties. Each is a value and a proximal map, and acts on arrays or pytrees."""
+"""Penalties and constraints. Each is a value and a proximal map, and acts on arrays or pytrees."""
 
 from binno_jax.prox.base import Penalty
 from binno_jax.prox.constraints import Box, NonNegative, NonNegativeL1, Simplex
+from binno_jax.prox.nonconvex import MCP, Rank, Sphere, TopK
 from binno_jax.prox.norms import L1, ElasticNet, GroupL21, SquaredL2, Zero
 from binno_jax.prox.nuclear import Nuclear
+from binno_jax.prox.sets import Affine, HalfSpace, L1Ball, L2Ball, Projection
 
 __all__ = [
-    "L1",
-    "Box",
-    "ElasticNet",
-    "GroupL21",
-    "NonNegative",
-    "NonNegativeL1",
-    "Nuclear",
-    "Penalty",
-    "Simplex",
-    "SquaredL2",
-    "Zero",
+    "L1", "MCP", "Affine", "Box", "ElasticNet", "GroupL21", "HalfSpace", "L1Ball", "L2Ball",
+    "NonNegative", "NonNegativeL1", "Nuclear", "Penalty", "Projection", "Rank", "Simplex", "Sphere",
+    "SquaredL2", "TopK", "Zero",
 ]

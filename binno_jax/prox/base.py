@@ -18,7 +18,7 @@ VANISHING = 1e-30
 
 
 class Penalty(Struct):
-    """A convex function f with its proximal map, prox(v, t) = argmin_x f(x) + ‖x − v‖²/(2t).
+    """A function f with its proximal map, prox(v, t) = argmin_x f(x) + ‖x − v‖²/(2t).
 
     Subclass it and write `value` and `prox`. Annotated fields become traced parameters.
 
@@ -33,6 +33,8 @@ class Penalty(Struct):
     #: False promises a finite value everywhere, which spares solvers the projections.
     constrained: ClassVar[bool] = True
     _entrywise: ClassVar[bool] = False
+    _indicator: ClassVar[bool] = False
+    _convex: ClassVar[bool] = True
 
     def value(self, x: PyTree) -> Array:
         """f(x), infinite outside the domain."""

@@ -28,7 +28,18 @@ def _rounding(v: Array) -> float:
     return 8 * float(jnp.finfo(v.dtype).eps)
 
 
-class NonNegative(Penalty):
+def outside(excess: Array, size: Array) -> Array:
+    """Infinite if any excess is more than a projection's rounding leaves in terms of this size."""
+    return jnp.where(jnp.any(excess > jnp.finfo(excess.dtype).eps ** (2 / 3) * size), jnp.inf, 0.0)
+
+
+class Constraint(Penalty):
+    """Zero on a set and infinite outside it, so that its prox is a projection."""
+
+    _indicator: ClassVar[bool] = True
+
+
+class NonNegative(Constraint):
     """The constraint x ≥ 0."""
 
     _entrywise: ClassVar[bool] = True
@@ -52,7 +63,7 @@ class NonNegativeL1(L1):
         return over_leaves(lambda u: jnp.maximum(u - step * spread(self.weight, u), 0), v)
 
 
-class Box(Penalty):
+class Box(Constraint):
     """The constraint lower ≤ x ≤ upper. Bounds may be infinite, or arrays that broadcast.
 
     >>> Box(0.0, 1.0).prox(jnp.array([-1.0, 0.5, 2.0]), 1.0).tolist()
@@ -81,7 +92,7 @@ class Box(Penalty):
         return jnp.all(spread(lower, upper) <= spread(upper, lower))
 
 
-class Simplex(Penalty):
+class Simplex(Constraint):
     """The constraint x ≥ 0, Σx = total: over all entries, or along `axis` of each array.
 
     >>> Simplex().prox(jnp.array([1.0, 0.5, -1.0]), 1.0).tolist()

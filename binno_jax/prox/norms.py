@@ -22,6 +22,7 @@ def soft_threshold(v: Array, threshold: ArrayLike) -> Array:
 class Zero(Penalty):
     """No penalty: f(x) = 0."""
 
+    _indicator: ClassVar[bool] = True
     _entrywise: ClassVar[bool] = True
     constrained: ClassVar[bool] = False
 

@@ -14,19 +14,21 @@ from binno_jax._core.validate import check_scalar
 from binno_jax.prox.base import WeightedPenalty, over_leaves
 
 
-def _wide(a: Array) -> Array:
+def wide(a: Array, name: str = "the nuclear norm") -> Array:
+    """The matrix or its transpose, whichever has no more rows than columns."""
     if a.ndim != 2:
-        raise ValueError(f"the nuclear norm needs a 2-D matrix, got shape {a.shape}")
+        raise ValueError(f"{name} needs a 2-D matrix, got shape {a.shape}")
     return a.T if a.shape[0] > a.shape[1] else a
 
 
-def _like(wide: Array, a: Array) -> Array:
-    return wide if wide.shape == a.shape else wide.T
+def like(turned: Array, a: Array) -> Array:
+    """The inverse of `wide`."""
+    return turned if turned.shape == a.shape else turned.T
 
 
 def _norm(a: Array) -> Array:
     # The decomposition is shielded from NaN and Inf, so they are put back.
-    return spectral.nuclear_norm(_wide(a)) + 0 * jax.lax.stop_gradient(dot(a, a))
+    return spectral.nuclear_norm(wide(a)) + 0 * jax.lax.stop_gradient(dot(a, a))
 
 
 class Nuclear(WeightedPenalty):
@@ -48,12 +50,12 @@ class Nuclear(WeightedPenalty):
         return over_leaves(lambda a: self._threshold(a, step).value, v)
 
     def subgradient(self, x: PyTree) -> PyTree:
-        return over_leaves(lambda a: self.weight * _like(spectral.polar(_wide(a)), a), x)
+        return over_leaves(lambda a: self.weight * like(spectral.polar(wide(a)), a), x)
 
     def _threshold(self, a: Array, step: ArrayLike) -> Block:
-        out, gram, squares = spectral.svt(_wide(a), jnp.asarray(step * self.weight, a.dtype))
+        out, gram, squares = spectral.svt(wide(a), jnp.asarray(step * self.weight, a.dtype))
         # A square matrix has two Gram matrices, and only the coupling knows which it wants.
-        return Block(_like(out, a), None if a.shape[0] == a.shape[1] else gram, squares)
+        return Block(like(out, a), None if a.shape[0] == a.shape[1] else gram, squares)
 
     def _bounds(self, size: Scalar) -> Pair:
         return 2 * self.weight, self.weight
@@ -63,7 +65,7 @@ class Nuclear(WeightedPenalty):
         if gram is None or squares is None or a.shape[0] == a.shape[1]:
             return self.value(a)
         return self.weight * spectral.nuclear_norm(
-            _wide(a), gram, squares, divide(beside, self.weight)
+            wide(a), gram, squares, divide(beside, self.weight)
         )
 
     def _prox_block(self, v: PyTree, step: Array) -> Block:

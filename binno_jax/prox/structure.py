@@ -31,6 +31,21 @@ def is_entrywise(penalty: Penalty) -> bool:
     return penalty._entrywise
 
 
+def _is_built_in(penalty: Penalty) -> bool:
+    """A user's subclass may be anything, whatever it inherits."""
+    return type(penalty).__module__.startswith("binno_jax.prox.")
+
+
+def is_constraint(penalty: Penalty) -> bool:
+    """Whether it is known to be zero wherever it is finite."""
+    return _is_built_in(penalty) and penalty._indicator
+
+
+def is_convex(penalty: Penalty) -> bool:
+    """Whether it is known to be convex."""
+    return _is_built_in(penalty) and penalty._convex
+
+
 def value_of(penalty: Penalty, block: Block, beside: Array) -> Array:
     """The value, accurate enough to be added to something of size `beside`."""
     return penalty._value_of(block, beside)

@@ -1,10 +1,7 @@
-"""Each block's curvature, from differences of gradients.
-
-Differences ask nothing of a coupling but its gradient, which may be a callback or a custom rule.
-"""
+"""Products with a Hessian, and each coordinate's curvature, on the point as one vector."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +9,19 @@ from jax import Array
 
 from binno_jax._core import batching, trees
 from binno_jax._core.linalg import divide, finite
-from binno_jax._core.types import PyTree, Scalar
+from binno_jax._core.types import PyTree
 from binno_jax.couplings.base import BaseCoupling
 
 #: (x, y), or anything of their shapes.
 Blocks: TypeAlias = tuple[PyTree, PyTree]
+#: A function from vectors to vectors.
+Map: TypeAlias = Callable[[Array], Array]
 
-#: Rounds of the power method from a cold start: within a tenth on a Gaussian matrix.
-COLD_ROUNDS = 8
+_PROBES = 8
+# A round halves the logarithm of the error, so these span the range of a float64.
+_ROUNDS = 10
 # Where H is linear nothing else limits a step: this is how many times the point's size it may be.
 _LONGEST_MOVE = 16
-
-
-class Curvature(NamedTuple):
-    """The largest curvature found in x and in y, and where."""
-
-    values: Array
-    directions: Blocks
-    coupled: Array  # whether moving one block changes the other's gradient
 
 
 def gradient(coupling: BaseCoupling, z: Blocks) -> Blocks:
@@ -40,68 +32,69 @@ def gradient(coupling: BaseCoupling, z: Blocks) -> Blocks:
     )
 
 
-def norms(z: Blocks) -> Array:
-    """[‖x‖, ‖y‖]."""
-    return jnp.stack([trees.norm(block) for block in z])
+def scattered(like: Array, count: int = 1) -> Array:
+    """Fixed rows of numbers between −1 and 1, with no pattern for a problem to share."""
+    bits = jnp.arange(1, count * like.size + 1, dtype=jnp.uint32).reshape(count, like.size)
+    for _ in range(3):
+        bits *= jnp.uint32(2654435761)
+        bits ^= bits >> 15
+    return bits.astype(like.dtype) / 2.0**31 - 1
 
 
-def scaled(factors: Array, z: Blocks) -> Blocks:
-    """Each block times its own factor."""
-    x, y = (jax.tree.map(lambda leaf, i=i: factors[i] * leaf, z[i]) for i in (0, 1))
-    return x, y
+def _has_derivative(function: Map, z: Array) -> bool:
+    try:
+        program = jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(z)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return "custom_lin" not in str(program)  # a rule for reverse mode alone fails only when run
 
 
-def _units(z: Blocks) -> Blocks:
-    return scaled(divide(1, norms(z)), z)
+def linearised(function: Map, z: Array) -> tuple[Array, Map]:
+    """The value at z, and the product with the Jacobian there.
+
+    It comes from autodiff, or from differences if the function is a callback or the like.
+    """
+    function = jax.jit(function)  # traced once
+    if _has_derivative(function, z):
+        value, product = jax.linearize(function, z)
+        return value, lambda v: finite(product(batching.varying_like(v, lambda: z)))
+    length = jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.where(z.any(), trees.norm(z), 1)
+
+    def difference(v: Array) -> Array:
+        step = divide(length, trees.norm(v))
+        return finite(divide(function(z + step * v) - function(z - step * v), 2 * step))
+
+    return function(z), difference
 
 
-def scattered(z: Blocks) -> Blocks:
-    """A fixed direction of unit length in each block, with no pattern for a problem to share."""
-    leaves, structure = jax.tree.flatten(z)
-    counts = [i + jnp.arange(1, a.size + 1, dtype=a.dtype) / 1.3 for i, a in enumerate(leaves)]
-    noise = [
-        jnp.sin(1e3 * jnp.sin(c)).reshape(a.shape) for c, a in zip(counts, leaves, strict=True)
-    ]
-    return _units(jax.tree.unflatten(structure, noise))
+def typical(values: Array) -> Array:
+    """The geometric mean of the positive entries, or 1 if there are none."""
+    logs = jnp.log(jnp.where(values > 0, values, 1))
+    return jnp.exp(logs.sum() / jnp.maximum(jnp.sum(values > 0), 1).astype(logs.dtype))
 
 
-def measure(
-    slope: Callable[[Blocks], Blocks],
-    z: Blocks,
-    at_z: Blocks,
-    size: Array,
-    directions: Blocks | None = None,
-    rounds: Array | int = COLD_ROUNDS,
-) -> Curvature:
-    """Rounds of the power method in each block, near a point of this `size` and gradient `at_z`."""
-    eps = float(jnp.finfo(size.dtype).eps)
-    # A block near zero is probed at the scale of the other, whose rounding its gradient carries.
-    lengths = eps ** (1 / 3) * jnp.maximum(norms(z), size / 100)
-    noise = 4 * eps * norms(at_z)
-    # A direction that the method has lost, because the curvature moved, must be able to return.
-    fresh = trees.add_scaled(scattered(z), 0.5, _units(at_z))
-    directions = _units(fresh if directions is None else trees.add_scaled(directions, 0.01, fresh))
-    present = [i for i in (0, 1) if trees.size(z[i])]
+def scales(product: Map, guess: Array) -> Array:
+    """Each coordinate's curvature: the D for which the rows of D^-½·Hessian·D^-½ have length 1.
 
-    def probe(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
-        found, count = carry
-        own = jnp.arange(2) == present[0] + count % len(present)
-        # Uphill, since a loss such as the squared hinge is flat on the other side.
-        uphill = jnp.stack([trees.dot(found.directions[i], at_z[i]) >= 0 for i in (0, 1)])
-        move = scaled(jnp.where(own, jnp.where(uphill, lengths, -lengths), 0), found.directions)
-        response = jax.tree.map(finite, trees.subtract(slope(trees.add_scaled(z, 1, move)), at_z))
-        sizes = jnp.maximum(norms(response) - noise, 0)
-        x, y = (
-            trees.select(own[i] & (sizes[i] > 0), new, found.directions[i])
-            for i, new in enumerate(_units(response))
-        )
-        values = jnp.where(own, divide(sizes, lengths), found.values)
-        return Curvature(values, (x, y), found.coupled | jnp.any(~own & (sizes > 0))), count + 1
+    That is Ruiz's equilibration, by random products. Unlike a random estimate of the diagonal,
+    it is as accurate for weak coordinates as for strong ones. `guess` may be zeros.
+    """
+    probes = scattered(guess, _PROBES)
+    probes /= jnp.sqrt(jnp.sum(probes**2, axis=0, keepdims=True))
 
-    start = Curvature(jnp.zeros_like(lengths), directions, jnp.asarray(False)), jnp.int32(0)
-    return batching.while_loop(lambda c: c[1] < rounds * len(present), probe, start)[0]
+    def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, _, count = carry
+        roots = jnp.sqrt(jnp.where(old > 0, old, typical(old)))
+        rows = jax.vmap(lambda probe: product(probe / roots) / roots)(probes)
+        top = jnp.abs(rows).max(axis=0)
+        lengths = top * jnp.sqrt(jnp.sum(divide(rows, top[None]) ** 2, axis=0))
+        unsettled = jnp.any((lengths > 4) | ((lengths > 0) & (lengths < 1 / 4)))
+        return finite(lengths * roots * roots), unsettled, count + 1
+
+    start = guess, jnp.asarray(True), jnp.int32(0)
+    return batching.while_loop(lambda c: c[1] & (c[2] < _ROUNDS), balance, start)[0]
 
 
-def least(slopes: Blocks, size: Scalar) -> Array:
-    """The curvature to assume in each block, at least, given its gradient."""
-    return norms(slopes) / (_LONGEST_MOVE * size)
+def least(slopes: Array, size: Array) -> Array:
+    """The curvature to assume, at least, given the gradient."""
+    return jnp.abs(slopes) / (_LONGEST_MOVE * size)

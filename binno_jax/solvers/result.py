@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NO_JOINT_DESCENT = 2
     NONFINITE = 3
     INFEASIBLE = 4
+    STALLED = 5
 
 
 _MESSAGES = {
@@ -28,11 +29,21 @@ _MESSAGES = {
     Status.NO_JOINT_DESCENT: "no step lowers both objectives: the two levels now conflict",
     Status.NONFINITE: "a value overflowed or an input was invalid; the last finite point is kept",
     Status.INFEASIBLE: "the upper level's constraints exclude every solution of the lower level",
+    Status.STALLED: "no step gets any further, and the problem is not solved",
 }
 _ON_THE_PATH = {
     Status.CONVERGED: "the bi-level problem is solved",
     Status.MAX_ITER: "the iteration limit was reached first: raise max_iter, or pass state=",
 }
+_LOCALLY = {
+    Status.CONVERGED: "the bi-level problem is solved locally: it is not known to be convex, so "
+    "another start may do better",
+    Status.INFEASIBLE: "no solution of the lower level near this point meets the upper level's "
+    "constraints; this is a local result, and another start may find one",
+}
+_IN_FLOAT32 = "; float32 may be too coarse for it, so use float64 (jax_enable_x64)"
+_IN_FLOAT64 = "; check that each level has a minimum and that the couplings are smooth, or rescale"
+_NO_MINIMUM = "; the loss flattens as the point grows, so it seems to have no minimum"
 # A hundred times the default tolerance, and well above the rounding of float32.
 _FAR = 1e-4
 
@@ -87,18 +98,27 @@ class Result(Struct):
         far = np.asarray(0.0 if self.lower_residual is None else self.lower_residual) > _FAR
         far = far & (np.asarray(self.status) != Status.NONFINITE)
         if np.ndim(self.status) == 0:
-            status = Status(int(self.status))
-            followed_path = self.state is not None and "anchor" in self.state.memory
-            words = (_MESSAGES | _ON_THE_PATH if followed_path else _MESSAGES)[status]
-            if not far:
-                return words
-            return (
-                f"{words}; the point is far from solving the lower level "
-                f"(lower_residual {self.lower_residual:.1e})"
-            )
+            return self._words(Status(int(self.status)), bool(far))
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         words = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         return words + f"; {far.sum()} far from solving the lower level" * bool(far.any())
+
+    def _words(self, status: Status, far: bool) -> str:
+        memory = {} if self.state is None else self.state.memory
+        followed_path, words = "anchor" in memory, _MESSAGES
+        if followed_path:
+            words = words | _ON_THE_PATH | (_LOCALLY if memory.get("local", False) else {})
+            far &= status != Status.CONVERGED  # which rests on a finer test
+        text = words[status]
+        if status == Status.STALLED:
+            text += _NO_MINIMUM if memory.get("fading", False) else ""
+            text += _IN_FLOAT32 if self.psi2.dtype == np.float32 else _IN_FLOAT64
+        if not far:
+            return text
+        if type(self) is Result and not followed_path:  # a subclass's "auto" is another method
+            text += '; for the bi-level solution use method="auto"'
+        residual = f"lower_residual {self.lower_residual:.1e}"
+        return f"{text}; the point is far from solving the lower level ({residual})"
 
     def _summary(self) -> dict[str, Any]:
         return {"psi1": self.psi1, "psi2": self.psi2, "n_iter": self.n_iter}

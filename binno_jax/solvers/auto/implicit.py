@@ -1,8 +1,8 @@
 """The derivative of the bi-level solution, by the implicit function theorem.
 
-A stage's solution is a fixed point, z = T(z, θ), of a proximal-gradient step, so dz = (I − ∂T/∂z)⁻¹
-∂T/∂θ·dθ. As ε vanishes that tends to the derivative of the bi-level solution, but the system's
-condition grows as 1/ε. In float64 there is room for an ε at which both errors are small.
+A stage's gradient is zero at its solution, so dz = −Hessian⁻¹·∂gradient/∂θ·dθ: one more of Newton's
+systems. As ε vanishes that tends to the derivative of the bi-level solution, but the system's
+condition grows as 1/ε. So it is taken at a late stage, where both errors are small.
 """
 
 from typing import NamedTuple
@@ -13,34 +13,36 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from binno_jax._core import trees
-from binno_jax._core.linalg import divide, svd
+from binno_jax._core.linalg import divide
 from binno_jax._core.validate import is_traced
 from binno_jax.problem import Problem
-from binno_jax.solvers import curvature
-from binno_jax.solvers.auto import blend
-from binno_jax.solvers.auto.opening import weight_for
-from binno_jax.solvers.auto.track import Track
+from binno_jax.solvers.auto import linear
+from binno_jax.solvers.auto.model import Model, model_at
+from binno_jax.solvers.auto.stage import Objective, Stage
+from binno_jax.solvers.auto.track import from_memory
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.derivatives import refuse, refuse_derivative, with_derivative_of
 from binno_jax.solvers.result import Result, Status
 
-# The system is dense: this many unknowns take 32 MB and a few seconds.
-_MOST_UNKNOWNS = 2000
-# The upper level's pull in the stage that is differentiated, as a share of the point.
-_PULL = 1e-8
-# Below this share of the largest, a singular value is rounding: the solution is not isolated.
-_SINGULAR = 1e-13
+# The relative error beyond which a derivative is withheld.
+_WORST = 1e-2
+# Updates of the multipliers' derivatives. Each divides their error by the envelopes' stiffening.
+_ROUNDS = 3
 
 _Ends = tuple[Blocks, Array, Array]  # the point, ψ1 and ψ2
 
 
-class _System(NamedTuple):
-    z: Blocks
-    weights: Array
-    steps: Array
-    inverse: Array  # of I − ∂T/∂z; NaN where the derivative does not exist
-    unused: Array  # the entries that neither level looks at, which stay as they started
-    isolated: Array
+class _Base(NamedTuple):
+    """What the derivative is taken around. Autodiff sees it as a constant."""
+
+    problem: Problem
+    stage: Stage
+    scales: Array
+    least_size: Array
+    dense: Array
+    converged: Array
+    resolved: Array  # whether the precision is enough for the upper level's pull
+    isolated: Array  # known for small problems only
 
 
 def differentiable(problem: Problem, start: Blocks, result: Result) -> Result:
@@ -49,71 +51,99 @@ def differentiable(problem: Problem, start: Blocks, result: Result) -> Result:
         lambda _, __, found: ((found.x, found.y), found.psi1, found.psi2),
         _to_first_order,
         *(problem, start, result.replace(history=None)),
-        prepare=_checked_system,
+        prepare=_checked_base,
     )
     return result.replace(x=x, y=y, psi1=psi1, psi2=psi2)
 
 
-def _checked_system(problem: Problem, start: Blocks, result: Result) -> _System:
-    if result.psi1.dtype != jnp.float64:
-        refuse("auto", "in float32, which is too coarse for it (turn on jax_enable_x64)")
-    if trees.size(start) > _MOST_UNKNOWNS:
-        refuse("auto", f"with more than {_MOST_UNKNOWNS} unknowns")
-    if not blend.is_exact(problem):
-        refuse("auto", "where no formula gives the prox of both levels' penalties on one block")
-    problem, result = refuse_derivative((problem, result), "auto", "twice")
-    system = _system(problem, result)
-    if not is_traced(system) and int(result.status) != Status.CONVERGED:
+def _checked_base(problem: Problem, start: Blocks, result: Result) -> _Base:
+    base = _base(*refuse_derivative((problem, result), "auto", "twice"))
+    if is_traced(base):
+        return base
+    if not base.converged:
         refuse("auto", f"unless it converges, and this run ended {Status(int(result.status)).name}")
-    if not is_traced(system) and not system.isolated:
+    if not base.resolved:
+        refuse("auto", "in float32, which is too coarse for this problem (turn on jax_enable_x64)")
+    if not base.isolated:
         refuse("auto", "here, because the solution is not unique")
-    return system
+    return base
 
 
-def _step(problem: Problem, z: Blocks, weights: Array, steps: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        slopes = blend.smooth(blend.gradients(problem, z), weights)
-        return ravel_pytree(blend.descend(problem, z, slopes, steps, weights, z).point)[0]
-
-
-def _late_stage(problem: Problem, end: Blocks, track: Track) -> tuple[Blocks, Array]:
-    """The solution and weights of a stage with the wanted pull, between the witness and the end."""
-    (z, weights), size = track.witness, jnp.maximum(trees.norm(end), track.least_size)
-    size = jnp.where(size > 0, size, 1)
-    # The upper level may be content at the end itself, so its pull is judged nearby.
-    near = trees.add_scaled(end, size / 10, curvature.scattered(end))
-    near = problem.upper[0].project(near[0]), problem.upper[1].project(near[1])
-    wanted = weight_for(
-        problem, near, blend.gradients(problem, near)[1], 1 / track.lipschitz, _PULL * size
-    )
-    wanted = jnp.where(wanted > 0, wanted, _PULL)
-    # A path that ended early, at a large ε, stays where it is for every smaller one.
-    share = jnp.where(weights[0] > 1e3 * wanted, divide(wanted, weights[0]), 1)
-    return trees.mix(share, z, end), share * weights
+def _system(model: Model) -> tuple[linear.System, Array, Array]:
+    """Newton's matrix with next to no damping, that damping, and the entries that nothing uses."""
+    units, eps = model.units, float(jnp.finfo(model.damping.dtype).eps)
+    unused = (units.lower == 0) & (units.upper == 0) & (model.stiffness == 0)
+    system = model.system(jnp.where(unused, 1 / eps**0.5, eps**0.5).astype(model.damping.dtype))
+    return system, jnp.where(unused, 0, eps**0.5 * model.damping), unused
 
 
 @jax.jit
-def _system(problem: Problem, result: Result) -> _System:
+def _base(problem: Problem, result: Result) -> _Base:
     assert result.state is not None
-    track = Track(**result.state.memory)
-    z, weights = _late_stage(problem, (result.x, result.y), track)
-    flat, unravel = ravel_pytree(z)
-    steps, identity = 1 / track.lipschitz, jnp.eye(len(flat), dtype=flat.dtype)
-    _, along = jax.linearize(lambda v: _step(problem, unravel(v), weights, steps), flat)
-    matrix = identity - lax.map(along, identity, batch_size=64).T
-    unused = jnp.all(matrix == 0, axis=0) & jnp.all(matrix == 0, axis=1)
-    left, values, right = svd(jnp.where(unused[:, None], identity, matrix))
-    isolated = (values[-1] > _SINGULAR * jnp.maximum(values[0], 1)) & jnp.isfinite(matrix).all()
-    inverse = (right.T * divide(1, values)[None]) @ left.T
-    inverse = jnp.where(isolated & (result.status == Status.CONVERGED), inverse, jnp.nan)
-    return _System(z, weights, steps, inverse, unused, isolated)
+    track, objective = from_memory(result.state.memory), Objective(problem, (result.x, result.y))
+    stage, eps = track.witness, float(jnp.finfo(track.point.dtype).eps)
+    if objective.has_kinks:
+        # Far stiffer envelopes, with the same proxes and forces, hold their kinks nearly still.
+        points, forces = objective.split(stage)
+        wide = stage.steps[1] * track.scales[1]
+        wide = jnp.where(track.passive, 1, jnp.maximum(wide, 1))
+        steps = eps**0.25 * objective.blockwise(stage.steps.at[1].divide(wide), jnp.min)
+        stage = stage._replace(steps=steps, multipliers=forces - (stage.z[None] - points) / steps)
+    model = model_at(objective, stage, track.scales, track.least_size)
+    resolved = isolated = jnp.asarray(True)
+    if stage.z.dtype == jnp.float32:
+        resolved = jnp.all(eps * model.units.lower <= _WORST * model.metric)
+    if len(stage.z) <= linear.ALWAYS_DENSE:
+        system, damping, _ = _system(model)
+        isolated = jnp.sum(linear.whitening(system)[0] ** 2 * damping[None]) <= _WORST
+    converged = result.status == Status.CONVERGED
+    return _Base(
+        problem, stage, model.scales, track.least_size, track.dense, converged, resolved, isolated
+    )
+
+
+def _gradient(objective: Objective, stage: Stage) -> Array:
+    return objective.slopes(stage, objective.split(stage), objective.gradients(stage.z)).total
+
+
+def _change(value: Array) -> Array:
+    return value - lax.stop_gradient(value)
 
 
 @jax.jit
-def _to_first_order(system: _System, problem: Problem, start: Blocks, result: Result) -> _Ends:
+@jax.default_matmul_precision("highest")
+def _to_first_order(base: _Base, problem: Problem, start: Blocks, result: Result) -> _Ends:
     """The result again, as a function of the problem and the start with the right derivative."""
-    moved = _step(problem, system.z, system.weights, system.steps)
-    moved = jnp.where(system.unused, ravel_pytree(start)[0], moved)
-    flat, unravel = ravel_pytree(lax.stop_gradient((result.x, result.y)))
-    z = unravel(flat + system.inverse @ (moved - lax.stop_gradient(moved)))
-    return z, problem.psi1(*z).astype(flat.dtype), problem.psi2(*z).astype(flat.dtype)
+    end, stage = lax.stop_gradient((result.x, result.y)), base.stage
+    fixed, moving = Objective(base.problem, end), Objective(problem, end)
+    model = model_at(fixed, stage, base.scales, base.least_size)
+    system, damping, unused = _system(model)
+    # The upper level's share of a right-hand side is as small as ε.
+    accuracy = jnp.finfo(stage.z.dtype).eps ** (0.8 if fixed.has_upper else 0.6)
+
+    def inverse(b: Array) -> Array:
+        return linear.solve(system, b, accuracy, base.dense)[0].x
+
+    def checked_inverse(_: object, b: Array) -> Array:
+        x, weights = inverse(b), lax.rsqrt(system.diagonal)
+        solved = trees.norm(weights * (system.product(x) - b)) <= _WORST * trees.norm(weights * b)
+        regular = divide(jnp.sum(damping * x * x), jnp.abs(jnp.sum(b * x))) <= _WORST
+        return jnp.where(solved & regular, x, jnp.nan)
+
+    if fixed.has_upper:
+        # The lower level's gradient over ε acts as a multiplier, so it must be exact.
+        stage = stage._replace(z=stage.z - inverse(model.slopes.total))
+
+    def update(changes: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        at = stage._replace(z=stage.z + changes[0], multipliers=stage.multipliers + changes[1])
+        step = lax.custom_linear_solve(
+            system.product, _change(_gradient(moving, at)), checked_inverse, symmetric=True
+        )
+        return (changes[0] - step, _change(moving.split(at._replace(z=at.z - step)).forces)), None
+
+    none = jnp.zeros_like(stage.z), jnp.zeros_like(stage.multipliers)
+    change = (lax.scan(update, none, length=_ROUNDS) if fixed.has_kinks else update(none, None))[0][0]
+    change = jnp.where(unused, _change(ravel_pytree(start)[0]), change)
+    exists = base.converged & base.resolved & base.isolated
+    z = fixed.blocks(ravel_pytree(end)[0] + jnp.where(exists, 1, jnp.nan) * change)
+    return z, problem.psi1(*z).astype(change.dtype), problem.psi2(*z).astype(change.dtype)

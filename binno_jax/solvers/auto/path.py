@@ -1,4 +1,4 @@
-"""The iteration: proximal gradient with momentum and restart, on the current stage."""
+"""The iteration. Each pass solves one of Newton's systems, for a step or for a verdict."""
 
 from typing import ClassVar, Self
 
@@ -8,26 +8,28 @@ from jax import Array
 
 from binno_jax._core import trees
 from binno_jax._core.batching import rarely
-from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
-from binno_jax.solvers.auto import blend
-from binno_jax.solvers.auto.reading import rounding
-from binno_jax.solvers.auto.review import review
-from binno_jax.solvers.auto.track import Track, amended, begin, in_force
+from binno_jax.solvers import residual
+from binno_jax.solvers.auto import linear, newton, opening, review
+from binno_jax.solvers.auto.descent import descend
+from binno_jax.solvers.auto.model import model_at
+from binno_jax.solvers.auto.stage import Objective
+from binno_jax.solvers.auto.track import (
+    CONFIRM,
+    DONE,
+    MEASURE,
+    REPORT,
+    STEP,
+    Track,
+    amended,
+    begin,
+    from_memory,
+    parts,
+    to_memory,
+)
 from binno_jax.solvers.base import Memory, Point, Solver, Step, described
-from binno_jax.solvers.curvature import Blocks, scaled
-from binno_jax.solvers.result import State, Status
-
-# Passes between reviews, each of which costs three gradients.
-_PERIOD = 10
-# Momentum is j/(j + this) after j steps. With restarts it can afford to be greedy (Liang, Luo and
-# Schönlieb 2022): Nesterov's 3 takes a third more steps on ill-conditioned least squares.
-_PATIENCE = 0.3
-
-
-def _inner(factors: Array, a: Blocks, b: Blocks) -> Array:
-    return trees.dot(scaled(factors, a), b)
+from binno_jax.solvers.result import State
 
 
 def _layout(memory: Memory) -> list[jax.tree_util.KeyPath]:
@@ -45,84 +47,81 @@ class Path(Solver):
         return self.replace(tol=tol)
 
     def init(self, point: Point) -> Memory:
-        return begin(point)._asdict()
+        return to_memory(begin(point))
 
     def resume(self, point: Point, state: State) -> tuple[Memory, Array]:
         fresh = self.init(point), jnp.full_like(point.coupling, jnp.inf)
+        # A state of an earlier release, or of the other precision, has only its point to give.
         if _layout(state.memory) != _layout(fresh[0]):
-            return fresh  # of another kind of problem, or of a release that followed no path
-        # With other data or weights the old path leads elsewhere, and only its point is of use.
-        track, terms = Track(**state.memory), blend.parts(point)
-        noise = rounding(terms, track.weights, track.lipschitz, (state.x, state.y))
-        noise = jnp.where(jnp.arange(4) == 2, 0, noise) + 1e-4 * jnp.abs(terms)
-        same = jnp.all(jnp.abs(terms - track.parts) <= noise)
+            return fresh
+        track, terms = from_memory(state.memory), parts(point)
+        if track.point.dtype != terms.dtype:
+            return fresh
+        # So has one of other data or weights, whose path leads elsewhere.
+        noise = 64 * jnp.finfo(terms.dtype).eps
+        blur = jnp.sqrt(jnp.abs(terms) * jnp.sum(track.scales * track.point[None] ** 2))
+        blur = jnp.abs(terms) + jnp.where(jnp.arange(4) < 2, blur, 0)
+        same = jnp.all(jnp.abs(terms - track.parts) <= noise * blur)
         return trees.select(same, (state.memory, state.movement), fresh)
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
-        z, track = (point.x.value, point.y.value), Track(**memory)
+        objective, track = Objective(problem, (point.x.value, point.y.value)), from_memory(memory)
         tol = jnp.asarray(self.tol, point.coupling.dtype)
-        due = live & (track.passes % _PERIOD == 0)
-        track = rarely(due, lambda: review(problem, z, track, tol), track)
-        new, accepted, after = _advance(problem, z, track)
-        weight, steps = in_force(track)[0], 1 / track.lipschitz
-        change = new.objectives - point.objectives
-        return Step(new, change, (weight, weight, steps[0], steps[1]), after._asdict(), accepted)
+        weight, working = track.stage.weights[0], live & (track.task < REPORT)
+        track = rarely(working, lambda: _advance(objective, track, point, tol), track)
+        track = amended(track, track.task == REPORT, task=DONE, point=track.best_point)
+        new = described(problem, *objective.blocks(track.point))
+        # H may be infinite on the edge of a constraint, where only the reported point lies.
+        new = trees.select(jnp.isfinite(new.objectives).all() | (track.task == DONE), new, point)
+        memory = to_memory(track._replace(parts=parts(new)))
+        info = weight, weight, track.length, track.length
+        return Step(new, new.objectives - point.objectives, info, memory)
 
     def progress(self, before: Point, step: Step, memory: Memory) -> Array:
-        return jnp.where(step.memory["finished"], self.tol, jnp.inf)
+        return jnp.where(step.memory["task"] == DONE, self.tol, jnp.inf)
 
     def outcome(self, memory: Memory) -> Array:
-        return jnp.where(memory["excluded"], Status.INFEASIBLE, Status.CONVERGED)
+        return memory["status"]
 
 
-def _advance(problem: Problem, z: Blocks, track: Track) -> tuple[Point, Array, Track]:
-    """A step from `track.ahead`, whether it is accepted, and the track after it."""
-    ahead, weights, lipschitz = track.ahead, in_force(track), track.lipschitz
-    slopes = blend.smooth(blend.gradients(problem, ahead), weights)
-    before = problem.coupling.value(*ahead).astype(weights.dtype)
-    if problem.upper_coupling is not None:
-        before += weights[0] * problem.upper_coupling.value(*ahead).astype(weights.dtype)
-    split = blend.descend(problem, ahead, slopes, 1 / lipschitz, weights, track.duals)
-    new = blend.settled(problem, split.point)
-    point = described(problem, *new)
-    terms, step, move = blend.parts(point), trees.subtract(new, ahead), trees.subtract(new, z)
+def _advance(objective: Objective, track: Track, point: Point, tol: Array) -> Track:
+    task, stage, eps = track.task, track.stage, float(jnp.finfo(tol.dtype).eps)
+    model = model_at(objective, stage, track.scales, track.least_size)
+    sample, slopes = newton.rounding(objective, stage, model), model.slopes
+    track = track._replace(scales=model.scales, local=track.local | (not objective.is_convex))
+    fresh, opened = (track.number == 0) & (track.passes == 0), track.number > 0
 
-    # The descent lemma, and then the descent itself, each as far as rounding lets values show it.
-    noise = rounding(track.parts, weights, lipschitz, ahead)
-    bend = terms[0] + weights[0] * terms[1] - before - trees.dot(slopes, step) - noise
-    allowed = _inner(lipschitz, step, step) / 2
-    defined = jnp.isfinite(before + _inner(1 / lipschitz, slopes, slopes))
-    too_long = defined & ~((bend <= allowed) & jnp.isfinite(bend))
-    too_long &= lipschitz.max() < jnp.finfo(lipschitz.dtype).max / 1e4
-    harmful = track.leap & ~too_long & ~(blend.value(terms - track.parts, weights) <= noise)
-    accepted = ~too_long & ~harmful
+    # What the stage has left undone counts towards the rest of the path, unless it is rounding.
+    rest = model.vanishing + jnp.where(track.quiet, 0, slopes.total)
+    rest = jnp.where(opened & review.is_near(model, tol), rest, 0)
+    b = jnp.where(task == STEP, -slopes.total, jnp.where(task == MEASURE, rest, slopes.coupling))
+    # While steps are cut short by kinks, an accurate direction is wasted.
+    accuracy = jnp.where(task == STEP, jnp.where(track.length > 0.7, 0.01, 0.1), eps**0.5)
+    system = model.system(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
+    b = jnp.where(fresh, 0, b)
+    solution, dense = linear.solve(system, b, accuracy.astype(b.dtype), track.dense)
+    track = track._replace(dense=dense, local=track.local | solution.indefinite)
 
-    # Overflow says only that the step was far too long.
-    excess = jnp.nan_to_num(divide(bend, allowed), nan=16, posinf=16, neginf=16)
-    factor = jnp.where(too_long, jnp.clip(excess, 2, 16), _secant_excess(track, slopes, noise))
-    track = amended(track, factor > 1, lipschitz=lipschitz * factor, raised=True)
-    track = amended(track, defined, secant=(ahead, slopes))
-    track = amended(track, harmful, ahead=z, leap=False, streak=0)
+    def prepare() -> Track:
+        steps = opening.first_steps(objective, model.units, stage.weights[0])
+        at_origin = residual.origin_solves(objective.problem, objective.blocks(stage.z))
+        changes = {"stage": stage._replace(steps=steps), "origin_solves": at_origin}
+        return amended(track, True, passes=1, **changes)
 
-    # The momentum restarts when the step turns against it (O'Donoghue and Candès 2015).
-    streak = jnp.where(_inner(lipschitz, step, move) < 0, 0, track.streak)
-    track = amended(
-        track,
-        accepted,
-        ahead=trees.add_scaled(new, streak / (streak + _PATIENCE), move),
-        leap=streak > 0,
-        streak=streak + 1,
-        duals=split.dual,
-        parts=terms,
-    )
-    return point, accepted, track._replace(passes=track.passes + 1)
+    def step() -> Track:
+        after = descend(objective, track, model, solution, sample, tol)
+        # A stage need have no minimum while ε is large.
+        lost = opened & (point.objectives[1] - track.anchor_values[1] > 10 * track.anchor_energy)
+        ratio = jnp.full_like(tol, 0.1)
+        return trees.select(lost & (track.passes > 0), review.next_stage(after, model, ratio, lost), after)
 
+    def conclude() -> Track:
+        after = review.review(objective, track, model, solution, sample, point, tol)
+        if objective.counts_coupling:
+            confirmed = review.confirm(objective, track, model, solution)
+            after = trees.select(task == CONFIRM, confirmed, after)
+        return trees.select(opened, after, opening.open_path(objective, track, model, point))
 
-def _secant_excess(track: Track, slopes: Blocks, noise: Array) -> Array:
-    """What L must grow by, judging by the last two gradients, which see more finely than values."""
-    apart, turn = trees.subtract((track.ahead, slopes), track.secant)
-    blur = jnp.sqrt(64 * jnp.finfo(noise.dtype).eps * noise)
-    found = jnp.sqrt(_inner(1 / track.lipschitz, turn, turn)) - blur
-    ratio = divide(found, jnp.sqrt(_inner(track.lipschitz, apart, apart)))
-    # Momentum is stable up to 4/3.
-    return jnp.where(ratio > 1.2, jnp.minimum(ratio, 4), 1)
+    after = rarely(fresh, prepare, track)
+    after = rarely(~fresh & (task == STEP), step, after)
+    return rarely(task != STEP, conclude, after)

@@ -1,152 +1,151 @@
-"""Deciding, every few passes, whether a stage is solved and whether the path has ended."""
+"""Deciding, when a stage is solved, whether the path has ended and how."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import trees
-from binno_jax._core.batching import rarely
 from binno_jax._core.linalg import divide
-from binno_jax.problem import Problem
-from binno_jax.solvers import residual
-from binno_jax.solvers.auto import blend
-from binno_jax.solvers.auto.opening import MOST_DELTA, open_path
-from binno_jax.solvers.auto.reading import Reading, read, rounding
-from binno_jax.solvers.auto.track import FIRST, TRIED, TRYING, UNTRIED, Track, amended, in_force
-from binno_jax.solvers.curvature import Blocks
+from binno_jax.solvers.auto.descent import MOST_FAILURES, lower_residual
+from binno_jax.solvers.auto.linear import Solution
+from binno_jax.solvers.auto.model import Model
+from binno_jax.solvers.auto.newton import Rounding
+from binno_jax.solvers.auto.opening import MOST_DELTA, reweighted
+from binno_jax.solvers.auto.stage import Objective, Stage
+from binno_jax.solvers.auto.track import CONFIRM, REPORT, STEP, Track, amended
+from binno_jax.solvers.base import Point
+from binno_jax.solvers.result import Status
 
-# Of one stage's ε to the last one's.
-_RATIO = 0.25
-
-
-def review(problem: Problem, z: Blocks, track: Track, tol: Array) -> Track:
-    """The track with fresh steps, and in the next stage if this one is solved."""
-    reading, track = read(problem, z, track)
-    track, changed = rarely(
-        track.stage <= FIRST,
-        lambda: open_path(problem, reading, track),
-        (track, jnp.asarray(False)),
-    )
-    track = _follow(problem, reading, track, tol, (track.stage >= FIRST) & ~changed)
-    return track._replace(secant=(z, blend.smooth(reading.gradients, in_force(track))))
+# With ε falling at least tenfold in each, these span any scales that a float64 can tell apart.
+_MOST_STAGES = 50
 
 
-def _floor(reading: Reading, tol: Array) -> Array:
-    """The residual that counts as none."""
-    return jnp.maximum(2 * jnp.finfo(tol.dtype).eps, 1e-6 * tol) * reading.scale
+def acceptable(tol: Array) -> Array:
+    """The largest error that counts as solved when rounding keeps `tol` out of reach."""
+    return jnp.maximum(tol, min(float(jnp.finfo(tol.dtype).eps) ** 0.25, 3e-3))
 
 
-def _is_quiet(reading: Reading, age: Array, tol: Array) -> Array:
-    """Whether only rounding is left: the point has stopped, or jitters without getting anywhere."""
-    floor, noise = _floor(reading, tol), float(jnp.finfo(tol.dtype).eps) ** (2 / 3) * reading.scale
-    # A small residual is not enough, as momentum may yet carry the point along a gentle edge. Ten
-    # steps of jitter add up to about four; an old stage is allowed more, in case it is a cycle.
-    steps = 4 + age.astype(tol.dtype) / 100
-    # Where the pull is near rounding too, momentum only coasts, and the sooner it stops the better.
-    coasting = (reading.residual <= floor) & (reading.lower <= 128 * floor)
-    allowed = jnp.where(coasting, 256, steps) * jnp.maximum(reading.residual, floor)
-    return (reading.residual <= jnp.maximum(noise, floor)) & (reading.moved <= allowed)
+def is_near(model: Model, tol: Array) -> Array:
+    """Whether the end may be near, so that the rest of the path is worth measuring."""
+    return lower_residual(model) <= acceptable(tol)
 
 
-def _follow(problem: Problem, reading: Reading, track: Track, tol: Array, on_path: Array) -> Track:
-    z, size, lower = reading.z, reading.size, reading.lower
-    floor, quiet = _floor(reading, tol), _is_quiet(reading, track.passes - track.began, tol)
-    # Along the lower solutions only the upper level pulls, with a force that the lower residual
-    # balances. What a stage leaves undone there costs twice as much in the next, so none is lax.
-    eta = jnp.clip(tol, 1e-8, 1e-3)
-    solved = quiet | (reading.residual <= eta * lower)
-    solved &= on_path & reading.trusted
-    stride = trees.subtract(z, track.last)
-    change = divide(trees.norm(stride), size)
+def review(
+    objective: Objective,
+    track: Track,
+    model: Model,
+    tail: Solution,
+    sample: Rounding,
+    point: Point,
+    tol: Array,
+) -> Track:
+    """The track in the next stage, or at the end.
 
-    # The path ends when it has stopped moving, or when rounding hides the upper level's pull. In
-    # that case it must have been nearly still by then, or the precision is too low for the problem.
-    coarse = jnp.maximum(2 * float(jnp.finfo(tol.dtype).eps) ** 0.25, 30 * tol)
-    doubt = jnp.where(lower <= 64 * floor, change, 0)
-    track = amended(track, solved & (lower >= 8 * floor), doubt=doubt)
-    hidden = (lower <= 2 * floor) | (quiet & (lower <= 4 * reading.residual))
-    still = (change <= tol) & (lower <= 1e-3 * tol * size)
-    worse, beaten, lost = _against_anchor(reading, track)
-    trying = track.trial == TRYING
-    # While g sets the step, the lower residual is understated.
-    own, bend = reading.curvatures
-    understated = jnp.any((own > 0) & (track.weights[0] * bend > 4 * own))
-    ended = solved & (hidden | still) & ~worse & ~trying & ~understated
-    onward = solved & ~ended & ~trying
-    back = (onward & beaten) | (on_path & lost)
-
-    # Derivatives want a stage near the end whose pull still stands well clear of rounding.
-    clear = (lower >= 1e-7 * size) | (change > 1e-5) | (track.stage == FIRST)
-    track = amended(track, solved & clear & ~trying, witness=(z, track.weights))
-
-    track = amended(
-        track,
-        onward | back,
-        stage=track.stage + 1,
-        began=track.passes,
-        weights=track.weights * _RATIO,
-        ahead=trees.select(back, track.anchor, _predicted(z, stride, track)),
-        last=trees.select(back, track.anchor, z),
-        stride=stride,
-        leap=~back,
-        streak=0,
-    )
-    track = amended(track, ended, ahead=z, leap=False, streak=0)
-    # An upper level with no minimum also comes to rest, once the point has outgrown its steps.
-    runaway = 64 * jnp.finfo(tol.dtype).eps * size > track.anchor_scale[1]
-    finished = ended & (still | (track.doubt <= coarse)) & ~runaway
-    if blend.counts_coupling(problem):
-        track, finished = _try_true_weights(z, track, finished, solved, change > coarse)
-    return track._replace(finished=finished, excluded=_is_excluded(problem, reading, track, tol))
-
-
-def _predicted(z: Blocks, stride: Blocks, track: Track) -> Blocks:
-    """The next stage's solution if the path is a parabola in ε, or what is known of it so far."""
-    q = _RATIO
-    table = jnp.asarray([[0, 0], [q, 0], [q + q**2, -(q**3)]], track.weights.dtype)
-    newer, older = table[jnp.clip(track.stage - FIRST, 0, 2)]
-    return trees.add_scaled(trees.add_scaled(z, newer, stride), older, track.stride)
-
-
-def _against_anchor(reading: Reading, track: Track) -> tuple[Array, Array, Array]:
-    """Whether the anchor is better for the lower level, for the stage, and beyond all measure.
-
-    The first two tell of a trap in a nonconvex problem; the last, of a stage with no minimum.
+    `tail` is Newton's step for the upper level's pull: the rest of the path, to first order. It
+    also holds whatever rounding has moved the point by along the lower solutions.
     """
-    none, lipschitz = jnp.zeros_like(track.weights), track.lipschitz
-    allowance = rounding(track.parts, none, lipschitz, reading.z)
-    allowance += 4 * reading.residual * lipschitz.max() * reading.size
-    excess = track.parts - track.anchor_parts
-    lower = blend.value(excess, none)
-    whole = jnp.maximum(track.anchor_scale[0], lipschitz.max()) * track.anchor_scale[1] ** 2
-    return lower > allowance, blend.value(excess, track.weights) > allowance, lower > 10 * whole
+    stage, units, eps = track.stage, model.units, float(jnp.finfo(tol.dtype).eps)
+    pull, excess = lower_residual(model), point.objectives[1] - track.anchor_values[1]
+    # Even an upper level that is content must end up faint, or the derivative would feel it.
+    influence = stage.weights[0] * divide(units.upper, units.lower).mean()
+    rest = units.relative(tail.x) + units.relative(tail.residual / model.metric)
+    error = jnp.stack([rest, pull, influence, jnp.minimum(track.doubt, 1)]).max()
+
+    # The path can rest for many stages before a weak direction begins to move. Then ψ2 is above
+    # the opening's by more than the tail accounts for, and the pull does not fall with ε.
+    blur = _blur(objective, track, model, sample, point)
+    explained = excess <= 4 * jnp.abs(jnp.sum(model.vanishing * tail.x)) + blur
+    falling = (pull <= track.last_pull / 2) & (track.number > 1)
+    trusted = is_near(model, tol) & tail.accurate & explained & (falling | (pull <= 4 * eps))
+    # Nor does the tail see past a kink, so where there are kinks the path must be nearly still.
+    stride = units.relative(track.point - track.last)
+    trusted &= (stride <= 3 * acceptable(tol)) | (not objective.has_kinks)
+    error = jnp.nan_to_num(jnp.where(trusted & ~track.fading, error, 1 + error), nan=jnp.inf)
+
+    import os,jax
+    if os.environ.get("DBG"): jax.debug.print("   rest {r:.0e} pull {p:.0e} infl {i:.0e} acc {a} expl {e} fall {f} exc {x:.1e} blur {b:.1e} fail {n}",r=rest,p=pull,i=influence,a=tail.accurate,e=explained,f=falling,x=excess,b=blur,n=track.failures,ordered=True)
+    # A stage that ends far from the best one refutes it.
+    apart = units.relative(track.point - track.best_point) - 3 * error
+    track = amended(track, apart > track.best_error, best_error=apart)
+    levelled = (error > track.best_error / 2) & (track.best_error <= acceptable(tol))
+    better = (error <= track.best_error) | (track.best_error >= 1) & (excess <= blur)
+    # Derivatives want a stage near the end whose pull still stands well clear of rounding.
+    clear = better & (track.best_error > eps**0.5)
+    track = amended(track, clear, witness=stage, passive=model.passive)
+    track = amended(track, better, best=stage, best_point=track.point, best_error=error)
+    stuck = (track.failures >= MOST_FAILURES) | (track.number >= _MOST_STAGES)
+    spent = jnp.maximum(pull, influence) <= eps**1.5
+    ended = (error <= tol) | levelled | stuck | (spent & (track.number > 2))
+    solved = track.best_error <= acceptable(tol)
+    held = _is_pressed(objective, track, model) & ~falling & (pull > 4 * eps) & (track.number > 1)
+    steady = (jnp.abs(pull - track.last_pull) <= pull / 10) & (stride <= acceptable(tol))
+    excluded = held & track.held & steady & ~solved
+    track = track._replace(held=held)
+
+    # A stage that ends worse than the opening's point has fallen into a trap.
+    gain = stage.weights[0] * (track.anchor_values[0] - point.objectives[0])
+    trapped = ~explained & (excess > 2 * jnp.abs(gain) + blur) & (track.doubt < 1) & track.local
+    onward = next_stage(track, model, _ratio(track, error, tol), trapped)._replace(last_pull=pull)
+
+    status = jnp.where(solved, Status.CONVERGED, Status.STALLED)
+    unconfirmed = solved & (stage.weights[0] > stage.weights[1]) & objective.counts_coupling
+    track = amended(track, True, status=status, task=jnp.where(unconfirmed, CONFIRM, REPORT))
+    track = amended(track, excluded, status=Status.INFEASIBLE, best_point=track.point)
+    track = amended(track, unconfirmed, stage=track.best)
+    return trees.select(ended | excluded, track, onward)
 
 
-def _try_true_weights(
-    z: Blocks, track: Track, finished: Array, solved: Array, strayed: Array
-) -> tuple[Track, Array]:
-    """Confirm a solution found with δ < ε, or begin again with δ = ε.
+def _ratio(track: Track, error: Array, tol: Array) -> Array:
+    """Of the next ε to this one. After an easy stage it is small, unless rounding may be near."""
+    bold = (track.passes <= 3) & (error > 100 * jnp.finfo(tol.dtype).eps ** 0.5)
+    bold &= (error > 5 * tol) & (tol.dtype == jnp.float64)
+    return jnp.where(bold, 0.01, 0.1).astype(tol.dtype)
+
+
+def next_stage(track: Track, model: Model, ratio: Array, back: Array) -> Track:
+    """The track with a weaker upper level, from its point or `back` at the opening's."""
+    # A lower envelope that only answers the pull must soften with it, or its kinks grow so sharp
+    # that a step gets past only one. Constraints that hold the lower level back must not.
+    softer = jnp.stack([jnp.ones_like(model.passive), model.passive]) & ~track.held
+    factors, (z, multipliers, steps, weights) = jnp.where(softer, ratio, 1), track.stage
+    stage = Stage(z, multipliers * factors, steps / factors, weights * ratio)
+    again = stage._replace(z=track.anchor, multipliers=jnp.zeros_like(stage.multipliers))
+    changes = {"task": STEP, "number": track.number + 1, "passes": 0, "failures": 0}
+    stage = trees.select(back, again, stage)
+    return amended(track, True, stage=stage, last=track.point, gaps=jnp.inf, **changes)
+
+
+def _blur(
+    objective: Objective, track: Track, model: Model, sample: Rounding, point: Point
+) -> Array:
+    """How far ψ2 at the reported point may be off, through rounding and the envelopes' gaps."""
+    z, slopes, ulps = track.stage.z, model.slopes, 16 * jnp.finfo(point.coupling.dtype).eps
+    forces = jnp.abs(slopes.coupling) + jnp.abs(slopes.lower)
+    blur = ulps * (jnp.abs(point.coupling) + jnp.abs(point.penalties[1])) + 8 * sample.value
+    blur += jnp.sum(forces * (ulps * jnp.abs(z) + 2 * jnp.abs(z - track.point)))
+    blur += 2 * jnp.abs(point.coupling - objective.coupling(z))
+    return blur + (ulps * model.units.weighted_size) ** 2
+
+
+def _is_pressed(objective: Objective, track: Track, model: Model) -> Array:
+    """Whether the upper level's constraints alone withstand the lower level."""
+    upper, units = objective.problem.upper, model.units
+    if not any(penalty.constrained for penalty in upper):
+        return jnp.asarray(False)
+    length = units.size / 100
+    push = model.slopes.pull * divide(length, trees.norm(model.slopes.pull))
+    x, y = objective.blocks(track.point + push)
+    slip = trees.subtract((upper[0].project(x), upper[1].project(y)), objective.blocks(track.point))
+    return trees.norm(slip) <= length / 10
+
+
+def confirm(objective: Objective, track: Track, model: Model, response: Solution) -> Track:
+    """Accept a solution found with δ < ε, or begin again with δ = ε.
 
     Weak upper penalties get more weight than the H beside them in ψ1. That changes nothing where
-    H is the same at all lower solutions, as a least-squares H is. If it is not, the point strays
-    once the true proportion is restored.
+    H is the same at all lower solutions, as a least-squares H is. If it is not, Newton's step for
+    ∇H, the `response`, runs along them, where only the upper level resists it.
     """
-    trying = track.trial == TRYING
-    begin = finished & (track.trial == UNTRIED) & (track.weights[0] > track.weights[1])
-    passed, failed = trying & solved & ~strayed, trying & strayed
-    track = amended(track, begin, trial=TRYING, last=z)
-    track = amended(track, passed, trial=TRIED, ahead=track.last, leap=False, streak=0)
-    again = jnp.full_like(track.weights, MOST_DELTA)
-    track = amended(track, failed, trial=TRIED, weights=again, stage=FIRST + 1, doubt=0)
-    return track, (finished & ~begin) | passed
-
-
-def _is_excluded(problem: Problem, reading: Reading, track: Track, tol: Array) -> Array:
-    """Whether the lower level, solved within the upper constraints, would go on without them."""
-    if not any(penalty.constrained for penalty in problem.upper):
-        return jnp.asarray(False)
-    free = residual.lower_step(problem, reading.z, reading.gradients[0], 1 / track.lipschitz)
-    size = jnp.maximum(reading.size, trees.norm(free))
-    within = divide(jnp.maximum(reading.lower, _floor(reading, tol)), size)
-    # A ball that just touches the lower solutions leaves this much: θ² beside θ³ at an angle θ.
-    limit = jnp.maximum(tol, 2 * within ** (2 / 3))
-    return trees.norm(trees.subtract(free, reading.z)) > limit * size
+    work = jnp.sum(model.slopes.coupling * response.x)
+    differs = jnp.sum(model.metric * response.x**2) > jnp.abs(work) / 10
+    again = reweighted(objective, track, model.units, jnp.full_like(track.stage.weights, MOST_DELTA))
+    return trees.select(differs, again, amended(track, True, task=REPORT))

@@ -5,98 +5,105 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from binno_jax._core import trees
-from binno_jax.solvers import curvature
-from binno_jax.solvers.auto import blend
-from binno_jax.solvers.base import Point
-from binno_jax.solvers.curvature import Blocks
+from binno_jax.solvers.auto.stage import Stage
+from binno_jax.solvers.base import Memory, Point
 
-#: Values of `stage`: the lower level alone, then the one stage in which ε may still rise.
-OPENING, FIRST = 0, 1
-#: Values of `trial`, which tests a solution found with δ < ε.
-UNTRIED, TRYING, TRIED = 0, 1, 2
+#: Values of `task`: what a pass does with its linear system.
+STEP, MEASURE, CONFIRM, REPORT, DONE = range(5)
+_STAGES = "stage", "best", "witness"
 
 
 class Track(NamedTuple):
-    """The memory. A state holds it as a dict of these names."""
+    """The memory. A state holds it as plain containers, so that a pickle names no class."""
 
-    # The iteration
-    passes: Array
-    ahead: Blocks  # where the next gradient is taken
-    leap: Array  # whether `ahead` is a guess, to be dropped if it does harm
-    streak: Array  # steps since the momentum restarted
-    duals: Blocks
-    parts: Array  # of the objectives at the point
-    # Its steps
-    lipschitz: Array
-    raised: Array  # whether a step has proved `lipschitz` too small since the last review
-    directions: tuple[Blocks, Blocks | None]  # of the largest curvature of H, and of g
-    secant: tuple[Blocks, Blocks]  # the last gradient's place, and that gradient
-    # The path
-    stage: Array
-    began: Array  # the pass that opened this stage
-    weights: Array  # [ε, δ]
-    trial: Array
-    reviewed: Blocks  # the point at the last review
-    last: Blocks  # the last stage's solution
-    stride: Blocks  # to it, from the solution before
-    doubt: Array  # how far the path still moved when rounding began to hide it
+    task: Array
+    point: Array  # as reported
+    parts: Array  # of the objectives there
+    # The stage
+    stage: Stage
+    number: Array  # 0 in the opening, which solves the lower level alone
+    passes: Array  # in this stage
+    damping: Array  # as a multiple of the standard one
+    length: Array  # of the last step, as a multiple of Newton's
+    failures: Array  # steps in this stage that went nowhere
+    gaps: Array  # between the point and each level's prox, at the last change of multipliers
+    doubt: Array  # what the last step left of the stage's error, relative to the point
+    quiet: Array  # whether that step was rounding
+    # The problem
+    scales: Array  # the curvatures of g and of H
+    peak: Array  # the largest that H's have been
+    fading: Array  # whether they vanish as the point grows, as where there is no minimum
+    dense: Array
+    local: Array  # whether the problem may not be convex
     reach: Array  # the largest size the point has had
-    least_size: Array
-    # Where the lower level alone led
-    anchor: Blocks
-    anchor_parts: Array
-    anchor_scale: Array  # [L, reach] there
-    # The end
-    witness: tuple[Blocks, Array]  # the solution and weights of a late stage, for derivatives
-    finished: Array
-    excluded: Array  # whether only the upper constraints keep the lower level from going on
+    origin_solves: Array  # the lower level, so that the point may tend to zero
+    # The path
+    anchor: Array  # where the opening ended
+    anchor_values: Array  # [ψ1, ψ2] there
+    anchor_energy: Array  # its squared length, weighted by curvature
+    last: Array  # the last stage's solution
+    last_pull: Array  # and its lower residual
+    held: Array  # whether that is due to the upper constraints, and does not fall with ε
+    best: Stage  # the stage with the least error
+    best_point: Array
+    best_error: Array
+    witness: Stage  # the one that is differentiated
+    passive: Array  # its model's
+    status: Array
+
+    @property
+    def least_size(self) -> Array:
+        """What errors are relative to when the point is smaller still."""
+        return jnp.where(self.origin_solves, self.reach / 1000, 0)
+
+
+def parts(point: Point) -> Array:
+    """[H, g, upper penalties, lower penalties], with a g of zero if there is none."""
+    g = jnp.zeros_like(point.coupling) if point.upper is None else point.upper
+    return jnp.concatenate([jnp.stack([point.coupling, g]), point.penalties])
 
 
 def begin(point: Point) -> Track:
     """The memory at the start."""
-    z, zero, no = (point.x.value, point.y.value), jnp.zeros_like(point.coupling), jnp.asarray(False)
-    nothing, pair = jax.tree.map(jnp.zeros_like, z), jnp.stack([zero, zero])
+    z = ravel_pytree((point.x.value, point.y.value))[0]
+    zero, rows = jnp.zeros_like(point.coupling), jnp.zeros((2, len(z)), z.dtype)
+    stage = Stage(z, rows, rows + 1, jnp.stack([zero, zero]))
+    counts = dict.fromkeys(("task", "number", "passes", "failures", "status"), jnp.int32(0))
+    flags = ("quiet", "held", "fading", "dense", "local", "origin_solves")
     return Track(
-        passes=jnp.int32(0),
-        ahead=z,
-        leap=no,
-        streak=zero,
-        duals=nothing,
-        parts=blend.parts(point),
-        lipschitz=pair + 1,
-        raised=no,
-        directions=(
-            curvature.scattered(z),
-            None if point.upper is None else curvature.scattered(z),
-        ),
-        secant=(z, nothing),
-        stage=jnp.int32(OPENING),
-        began=jnp.int32(0),
-        weights=pair,
-        trial=jnp.int32(UNTRIED),
-        reviewed=z,
-        last=z,
-        stride=nothing,
-        doubt=zero,
+        **counts,
+        **dict.fromkeys(flags, jnp.asarray(False)),
+        **dict.fromkeys(("point", "anchor", "last", "best_point"), z),
+        **dict.fromkeys(("doubt", "anchor_energy", "last_pull", "best_error"), zero + jnp.inf),
+        parts=parts(point),
+        stage=stage,
+        best=stage,
+        witness=stage,
+        passive=jnp.zeros(len(z), bool),
+        damping=zero + 1e-3 / jnp.finfo(z.dtype).eps ** 0.5,
+        length=zero,
+        gaps=rows + jnp.inf,
+        scales=rows,
+        peak=rows[0],
         reach=trees.norm(z),
-        least_size=zero,
-        anchor=z,
-        anchor_parts=blend.parts(point),
-        anchor_scale=pair,
-        witness=(z, pair),
-        finished=no,
-        excluded=no,
+        anchor_values=point.objectives,
     )
 
 
-def in_force(track: Track) -> Array:
-    """The weights to iterate with: during a trial, ε comes down to δ."""
-    return jnp.where(track.trial == TRYING, track.weights[1], track.weights)
+def to_memory(track: Track) -> Memory:
+    """The track in plain containers."""
+    return track._asdict() | {name: tuple(getattr(track, name)) for name in _STAGES}
 
 
-def amended(track: Track, condition: Array, **changes: object) -> Track:
+def from_memory(memory: Memory) -> Track:
+    """The inverse of `to_memory`."""
+    return Track(**memory | {name: Stage(*memory[name]) for name in _STAGES})
+
+
+def amended(track: Track, condition: Array | bool, **changes: object) -> Track:
     """The track with these changes where the condition holds."""
 
     def choose(new: Array, old: Array) -> Array:

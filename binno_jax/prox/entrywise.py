@@ -1,0 +1,40 @@
+"""The built-in penalties that act entry by entry, in one form: an elastic net on a box."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from binno_jax._core.types import PyTree
+from binno_jax.prox.base import Penalty, spread
+from binno_jax.prox.constraints import Box, NonNegative, NonNegativeL1
+from binno_jax.prox.norms import L1, ElasticNet, SquaredL2, Zero
+
+
+class ElasticBox(NamedTuple):
+    """Σ l1·|x| + l2·x²/2 subject to low ≤ x ≤ high. Each field has the shape of x."""
+
+    l1: PyTree
+    l2: PyTree
+    low: PyTree
+    high: PyTree
+
+
+def elastic_box(penalty: Penalty, like: PyTree) -> ElasticBox | None:
+    """The penalty in this form, if it has it. A subclass may be anything, so it has not."""
+    forms = {
+        Zero: lambda _: (0, 0, -jnp.inf, jnp.inf),
+        L1: lambda p: (p.weight, 0, -jnp.inf, jnp.inf),
+        SquaredL2: lambda p: (0, p.weight, -jnp.inf, jnp.inf),
+        ElasticNet: lambda p: (p.l1, p.l2, -jnp.inf, jnp.inf),
+        NonNegative: lambda _: (0, 0, 0, jnp.inf),
+        NonNegativeL1: lambda p: (p.weight, 0, 0, jnp.inf),
+        Box: lambda p: (0, 0, p.lower, p.upper),
+    }
+    if type(penalty) not in forms:
+        return None
+
+    def filled(value: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(spread(value, leaf), leaf.shape), like)
+
+    return ElasticBox(*map(filled, forms[type(penalty)](penalty)))

@@ -1,0 +1,125 @@
+"""A pass within a stage: a Newton step, then the damping and the multipliers."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core import trees
+from binno_jax._core.linalg import divide
+from binno_jax.solvers.auto import newton
+from binno_jax.solvers.auto.linear import Solution
+from binno_jax.solvers.auto.model import Model, Units
+from binno_jax.solvers.auto.stage import Objective, Split, Stage
+from binno_jax.solvers.auto.track import MEASURE, Track, amended
+
+# A relative error that leaves the point in the right place.
+_ROUGHLY = 1e-2
+# The opening only gives the point its size and ψ2 a value to beat.
+_OPENING_PASSES = 30
+#: Steps that go nowhere, after which a stage is given up.
+MOST_FAILURES = 10
+
+
+def lower_residual(model: Model) -> Array:
+    """Where a stage is solved, the upper level's pull is the lower level's gradient."""
+    return model.units.relative(divide(model.slopes.pull, model.units.lower))
+
+
+def gap_error(units: Units, gaps: Array) -> Array:
+    """The relative error that may come of the distance between the point and its proxes.
+
+    A strong coordinate's gap can be made up for by a far larger move of the weakest one.
+    """
+    gaps = jnp.abs(gaps).max(axis=0)
+    weakest = jnp.sqrt(jnp.min(jnp.where(units.lower > 0, units.lower, jnp.inf)))
+    blur = 4 * jnp.finfo(gaps.dtype).eps * units.weighted_size
+    indirect = jnp.maximum(units.weighted(gaps) - blur, 0) / (weakest * units.size)
+    return jnp.maximum(units.relative(gaps), indirect)
+
+
+def descend(
+    objective: Objective,
+    track: Track,
+    model: Model,
+    newtons: Solution,
+    sample: newton.Rounding,
+    tol: Array,
+) -> Track:
+    """The track after a step along Newton's direction."""
+    stage, units, direction = track.stage, model.units, newtons.x
+    eps = float(jnp.finfo(tol.dtype).eps)
+    quiet = newton.is_rounding(objective, stage, model, sample, direction)
+    decrement = -jnp.sum(model.slopes.total * direction)
+    damped = divide(jnp.sum(track.damping * model.damping * direction**2), decrement)
+    # Rounding along a direction that only the damping resists: there the solution is not unique.
+    flat = quiet & (damped > 0.5)
+    length = newton.search(objective, stage, model, jnp.where(flat, 0, direction), quiet)
+    stage = stage._replace(z=jnp.where(length > 0, stage.z + length * direction, stage.z))
+    split = objective.split(stage)
+
+    reach = units.relative(direction)
+    doubt = jnp.where(flat, 0, reach + units.relative(newtons.residual / model.metric))
+    gaps = stage.z[None] - split.points
+    gap = gap_error(units, gaps)
+    aim = _aim(objective, track, model, tol)
+    converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
+    converged |= quiet & (track.damping <= 1)
+    failed = ~converged & (length * reach <= eps) & (track.damping >= 1)
+    solved = (converged & (gap <= aim)) | (track.failures >= MOST_FAILURES)
+    solved |= (track.number == 0) & (track.passes >= _OPENING_PASSES) & objective.has_upper
+
+    track = _watch_for_fading(track, model, stage.z, reach, quiet)
+    track = amended(track, converged, gaps=gaps)._replace(
+        stage=trees.select(
+            converged, _with_multipliers(objective, track, stage, split, units, aim), stage
+        ),
+        point=objective.settled(stage, split),
+        damping=_damping(track.damping, length, damped, quiet, eps),
+        length=length,
+        failures=track.failures + failed.astype(jnp.int32),
+        doubt=jnp.where(converged, jnp.maximum(doubt, gap), jnp.inf),
+        quiet=quiet,
+        passes=track.passes + 1,
+    )
+    return amended(track, solved, task=MEASURE)
+
+
+def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
+    """The accuracy to solve a stage to: about that which its ε leaves."""
+    eps = float(jnp.finfo(tol.dtype).eps)
+    aim = jnp.where(track.held, eps**0.5, jnp.minimum(5 * lower_residual(model), 5 * _ROUGHLY))
+    if objective.has_kinks and objective.has_upper:
+        aim = jnp.where(track.number == 0, _ROUGHLY, aim)
+    return jnp.maximum(aim, jnp.maximum(tol, 8 * eps))
+
+
+def _damping(old: Array, length: Array, damped: Array, quiet: Array, eps: float) -> Array:
+    """Levenberg and Marquardt's rule. It goes below the standard only for a step that it hinders."""
+    lower = jnp.maximum(old / 10, jnp.where(damped > 0.01, eps**1.5, jnp.minimum(old, 1)))
+    higher = jnp.minimum(old / jnp.clip(length, 0.1, 1), 1 / eps)
+    new = jnp.where(length > 0.7, lower, jnp.where(length < 0.3, higher, old))
+    return jnp.where(quiet, jnp.minimum(old, 1), new)
+
+
+def _with_multipliers(
+    objective: Objective, track: Track, stage: Stage, split: Split, units: Units, aim: Array
+) -> Stage:
+    """New multipliers, and stiffer envelopes where a gap that matters closes slowly."""
+    gaps = jnp.abs(stage.z[None] - split.points)
+    sizes = jnp.maximum(gaps / units.size, divide(gaps * units.lower[None] ** 0.5, units.weighted_size))
+    now, before, sizes = (
+        objective.blockwise(rows, jnp.max) for rows in (gaps, jnp.abs(track.gaps), sizes)
+    )
+    slow = (now > before / 4) & (sizes >= sizes.max() / 100) & (gap_error(units, gaps) > aim)
+    return stage._replace(multipliers=split.forces, steps=jnp.where(slow, 0.1, 1) * stage.steps)
+
+
+def _watch_for_fading(track: Track, model: Model, z: Array, reach: Array, quiet: Array) -> Track:
+    """A loss with no minimum flattens as the point grows, until its gradient rounds to zero."""
+    scales, size = model.scales[1], trees.norm(z)
+    flattened = jnp.any((scales > 0) & (scales < jnp.finfo(z.dtype).eps ** 0.5 * track.peak))
+    fading = flattened & (size > trees.norm(track.stage.z)) & (reach > _ROUGHLY)
+    return track._replace(
+        fading=fading | (track.fading & (quiet | (reach > _ROUGHLY / 10))),
+        peak=jnp.maximum(track.peak, scales),
+        reach=jnp.maximum(track.reach, size),
+    )

@@ -1,0 +1,99 @@
+"""A damped Newton step on a stage: how far to go, and whether it is more than rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from binno_jax._core import batching, trees
+from binno_jax._core.linalg import divide
+from binno_jax.solvers import curvature
+from binno_jax.solvers.auto.model import Model
+from binno_jax.solvers.auto.stage import Objective, Stage
+
+_TRIALS = 30
+# A search ends where the slope is this share of the first. A laxer one stops short of the kink
+# that the next step needs to know of.
+_FLAT = 0.1
+_LONGEST = 64.0
+
+
+class Rounding(NamedTuple):
+    """A sample of the rounding in the couplings."""
+
+    gradient: Array
+    value: Array  # of H
+
+
+def rounding(objective: Objective, stage: Stage, model: Model) -> Rounding:
+    """What a nudge of a few ulps changes, beyond what the model says it should.
+
+    A sample has the structure that a bound lacks: in least squares, nearly all of the gradient's
+    rounding lies along directions of high curvature, where it does no harm.
+    """
+    z, (epsilon, delta) = stage.z, stage.weights
+    near = z * (1 + 16 * jnp.finfo(z.dtype).eps * curvature.scattered(z)[0])
+    upper, lower = objective.gradients(near)
+    change = (1 + delta) * (lower - model.slopes.coupling) - model.smooth(near - z)
+    if objective.problem.upper_coupling is not None:
+        change += epsilon * (upper - objective.gradients(z)[0])
+    return Rounding(change, jnp.abs(objective.coupling(near) - objective.coupling(z)))
+
+
+def is_rounding(
+    objective: Objective, stage: Stage, model: Model, sample: Rounding, direction: Array
+) -> Array:
+    """Whether the slope along a direction is no more than rounding would give."""
+    terms = sum(map(jnp.abs, model.slopes), jnp.zeros_like(direction))
+    for level, index in objective.opaque:  # its force is a difference of two points
+        place = objective.places[index]
+        sizes = jnp.where(model.split.forces[level] != 0, jnp.abs(stage.z) / stage.steps[level], 0)
+        terms = terms.at[place].add(sizes[place])
+    noise = jnp.finfo(direction.dtype).eps * trees.norm(terms * direction)
+    noise += jnp.abs(jnp.sum(sample.gradient * direction))
+    return -jnp.sum(model.slopes.total * direction) <= 3 * noise
+
+
+class _Bracket(NamedTuple):
+    trial: Array
+    low: Array  # a length that descends
+    low_slope: Array
+    high: Array  # one that is too long
+    high_slope: Array
+    count: Array
+
+
+def search(
+    objective: Objective, stage: Stage, model: Model, direction: Array, quiet: Array
+) -> Array:
+    """The multiple of `direction` at which the stage stops falling; zero if none is found.
+
+    Slopes guide it, since they see more finely than values. A `quiet` step is not searched.
+    """
+    before, terms = objective.value(stage, model.split)
+    # A quadratic may be summed from terms as large as its curvature times the point's square.
+    terms += jnp.sum((model.scales[1] + stage.weights[0] * model.scales[0]) * stage.z**2)
+    ceiling = before + 16 * jnp.finfo(before.dtype).eps * terms
+    first = jnp.sum(model.slopes.total * direction)
+
+    def attempt(old: _Bracket) -> _Bracket:
+        trial, moved = old.trial, stage._replace(z=stage.z + old.trial * direction)
+        split = objective.split(moved)
+        total = objective.slopes(moved, split, objective.gradients(moved.z)).total
+        slope, value = jnp.sum(total * direction), objective.value(moved, split)[0]
+        sound = (value <= ceiling) & jnp.isfinite(value) & jnp.isfinite(slope)
+        short = sound & (slope < 0)
+        done = sound & (quiet | (jnp.abs(slope) <= -_FLAT * first) | (short & (trial >= _LONGEST)))
+        low, low_slope = trees.select(short | done, (trial, slope), (old.low, old.low_slope))
+        high, high_slope = trees.select(short, (old.high, old.high_slope), (trial, slope))
+        secant = jnp.where(high_slope > 0, divide(low_slope, low_slope - high_slope), 0)
+        share = jnp.where(short & (old.count % 2 == 0), jnp.maximum(secant, 0.5), secant)
+        inside = low + jnp.clip(share, 0.1, 0.9) * (high - low)
+        trial = jnp.where(jnp.isinf(high), 4 * trial, inside)
+        count = jnp.where(done | quiet, _TRIALS, old.count + 1)
+        return _Bracket(trial, low, low_slope, high, high_slope, count)
+
+    zero = jnp.zeros_like(first)
+    count = jnp.where(first < 0, 0, _TRIALS).astype(jnp.int32)
+    start = _Bracket(zero + 1, zero, first, zero + jnp.inf, zero, count)
+    return batching.while_loop(lambda bracket: bracket.count < _TRIALS, attempt, start).low
