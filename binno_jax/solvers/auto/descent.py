@@ -9,7 +9,7 @@ from binno_jax.solvers.auto import newton
 from binno_jax.solvers.auto.linear import Solution
 from binno_jax.solvers.auto.model import Model, Units
 from binno_jax.solvers.auto.stage import Objective, Split, Stage
-from binno_jax.solvers.auto.track import MEASURE, Track, amended
+from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
 
 # A relative error that leaves the point in the right place.
 _ROUGHLY = 1e-2
@@ -17,11 +17,6 @@ _ROUGHLY = 1e-2
 _OPENING_PASSES = 30
 #: Steps that go nowhere, after which a stage is given up.
 MOST_FAILURES = 10
-
-
-def lower_residual(model: Model) -> Array:
-    """Where a stage is solved, the upper level's pull is the lower level's gradient."""
-    return model.units.relative(divide(model.slopes.pull, model.units.lower))
 
 
 def gap_error(units: Units, gaps: Array) -> Array:
@@ -47,8 +42,8 @@ def descend(
     """The track after a step along Newton's direction."""
     stage, units, direction = track.stage, model.units, newtons.x
     eps = float(jnp.finfo(tol.dtype).eps)
-    quiet = newton.is_rounding(objective, stage, model, sample, direction)
     decrement = -jnp.sum(model.slopes.total * direction)
+    quiet = decrement <= newton.slope_noise(objective, stage, model, sample, direction)
     damped = divide(jnp.sum(track.damping * model.damping * direction**2), decrement)
     # Rounding along a direction that only the damping resists: there the solution is not unique.
     flat = quiet & (damped > 0.5)
@@ -64,13 +59,18 @@ def descend(
     converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
     converged |= quiet & (track.damping <= 1)
     failed = ~converged & (length * reach <= eps) & (track.damping >= 1)
+    # A long stage is not worth finishing if an earlier one will do.
+    failed |= (track.passes > 3 * _OPENING_PASSES) & (track.best_error <= acceptable(tol))
     solved = (converged & (gap <= aim)) | (track.failures >= MOST_FAILURES)
     solved |= (track.number == 0) & (track.passes >= _OPENING_PASSES) & objective.has_upper
 
+    # Where H is concave, an envelope that is too soft lets the point escape.
+    escaping = newtons.indefinite & (trees.norm(gaps) > trees.norm(stage.z) / 4)
+    unsettled = stage._replace(steps=jnp.where(escaping, 0.1, 1) * stage.steps)
     track = _watch_for_fading(track, model, stage.z, reach, quiet)
     track = amended(track, converged, gaps=gaps)._replace(
         stage=trees.select(
-            converged, _with_multipliers(objective, track, stage, split, units, aim), stage
+            converged, _with_multipliers(objective, track, stage, split, units, aim), unsettled
         ),
         point=objective.settled(stage, split),
         damping=_damping(track.damping, length, damped, quiet, eps),
@@ -86,7 +86,7 @@ def descend(
 def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
     """The accuracy to solve a stage to: about that which its ε leaves."""
     eps = float(jnp.finfo(tol.dtype).eps)
-    aim = jnp.where(track.held, eps**0.5, jnp.minimum(5 * lower_residual(model), 5 * _ROUGHLY))
+    aim = jnp.where(track.held, eps**0.5, jnp.minimum(5 * model.lower_residual, 5 * _ROUGHLY))
     if objective.has_kinks and objective.has_upper:
         aim = jnp.where(track.number == 0, _ROUGHLY, aim)
     return jnp.maximum(aim, jnp.maximum(tol, 8 * eps))

@@ -69,12 +69,14 @@ def _checked_base(problem: Problem, start: Blocks, result: Result) -> _Base:
     return base
 
 
-def _system(model: Model) -> tuple[linear.System, Array, Array]:
+def _system(stage: Stage, model: Model) -> tuple[linear.System, Array, Array]:
     """Newton's matrix with next to no damping, that damping, and the entries that nothing uses."""
     units, eps = model.units, float(jnp.finfo(model.damping.dtype).eps)
-    unused = (units.lower == 0) & (units.upper == 0) & (model.stiffness == 0)
-    system = model.system(jnp.where(unused, 1 / eps**0.5, eps**0.5).astype(model.damping.dtype))
-    return system, jnp.where(unused, 0, eps**0.5 * model.damping), unused
+    unused = (units.lower == 0) & (units.upper == 0) & ~model.stiffness.any(axis=0)
+    for _, place, _ in model.opaque:
+        unused = unused.at[place].set(False)
+    damping = jnp.where(unused, 0, eps**0.5 * model.damping)
+    return model.system(stage.weights, jnp.where(unused, model.metric, damping)), damping, unused
 
 
 @jax.jit
@@ -94,7 +96,7 @@ def _base(problem: Problem, result: Result) -> _Base:
     if stage.z.dtype == jnp.float32:
         resolved = jnp.all(eps * model.units.lower <= _WORST * model.metric)
     if len(stage.z) <= linear.ALWAYS_DENSE:
-        system, damping, _ = _system(model)
+        system, damping, _ = _system(stage, model)
         isolated = jnp.sum(linear.whitening(system)[0] ** 2 * damping[None]) <= _WORST
     converged = result.status == Status.CONVERGED
     return _Base(
@@ -117,7 +119,7 @@ def _to_first_order(base: _Base, problem: Problem, start: Blocks, result: Result
     end, stage = lax.stop_gradient((result.x, result.y)), base.stage
     fixed, moving = Objective(base.problem, end), Objective(problem, end)
     model = model_at(fixed, stage, base.scales, base.least_size)
-    system, damping, unused = _system(model)
+    system, damping, unused = _system(stage, model)
     # The upper level's share of a right-hand side is as small as ε.
     accuracy = jnp.finfo(stage.z.dtype).eps ** (0.8 if fixed.has_upper else 0.6)
 

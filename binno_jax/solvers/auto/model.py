@@ -1,6 +1,7 @@
 """A stage to second order at its point, and the units in which to judge lengths there."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +33,11 @@ class Units(NamedTuple):
     size: Array
     weighted_size: Array  # in the metric of `lower`
 
+    @property
+    def positive(self) -> Array:
+        """`lower`, with a typical value where it has none."""
+        return jnp.where(self.lower > 0, self.lower, curvature.typical(self.lower))
+
     def weighted(self, v: Array) -> Array:
         """The length in the metric of the lower level, which no change of units alters."""
         return trees.norm(jnp.sqrt(self.lower) * v)
@@ -47,71 +53,82 @@ class Model(NamedTuple):
     slopes: Slopes
     scales: Array  # the curvatures of g and of H, as measured
     units: Units
-    smooth: Map  # the product with the Hessian of the couplings
-    hessian: Map  # and with that of the whole stage
-    diagonal: Array  # what stands for its diagonal
+    couplings: Callable[[Array, Array], Array]  # (weights, v) to their Hessian's product with v
+    stiffness: Array  # each level's penalties' Hessian, as far as it is diagonal
+    opaque: list[tuple[int, slice, Map]]  # the rest of it, by level and block
     metric: Array  # the curvature that is left along the lower solutions
     damping: Array  # the standard one
-    stiffness: Array  # the penalties' share of `diagonal`
     passive: Array  # where a lower constraint does no more than resist the upper level
+    lower_residual: Array  # where the stage is solved, the pull is the lower level's gradient
 
     @property
     def vanishing(self) -> Array:
         """The forces that fall with ε."""
         return self.slopes.pull + jnp.where(self.passive, self.split.forces[1], 0)
 
-    def system(self, factor: Array) -> System:
-        """Newton's matrix, with the standard damping times `factor`."""
-        damping = factor * self.damping
-        return System(lambda v: self.hessian(v) + damping * v, self.diagonal + damping, self.metric)
+    @property
+    def lasting(self) -> Array:
+        """The others."""
+        lower = self.slopes.lower - jnp.where(self.passive, self.split.forces[1], 0)
+        return self.slopes.coupling + lower
+
+    def system(self, weights: Array, damping: Array, alone: Array | bool = False) -> System:
+        """Newton's matrix, or that of the lasting forces `alone`."""
+        kept = ~(jnp.stack([jnp.ones_like(self.passive), self.passive]) & alone)
+        weights = jnp.where(alone, 0, weights)
+        diagonal = jnp.where(kept, self.stiffness, 0).sum(axis=0) + damping
+
+        def product(v: Array) -> Array:
+            rest = (jnp.where(kept[level], times(v), 0) for level, _, times in self.opaque)
+            return sum(rest, self.couplings(weights, v) + diagonal * v)
+
+        sizes = _levelled((1 + weights[1]) * self.scales[1] + weights[0] * self.scales[0])
+        probe = curvature.scattered(diagonal)[0]
+        for level, place, times in self.opaque:
+            bend = jnp.abs(jnp.sum(probe * times(probe))) / jnp.sum(probe[place] ** 2)
+            sizes = sizes.at[place].add(jnp.where(kept[level, place], bend, 0))
+        sizes += diagonal
+        return System(product, jnp.where(sizes > damping, sizes, self.metric + damping), self.metric)
 
 
 def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Array) -> Model:
     """The model at the stage's point. `scales` are those of the last one, or zeros."""
-    z, (epsilon, delta), problem = stage.z, stage.weights, objective.problem
-    slope, own = curvature.linearised(functools.partial(objective.gradient, problem.coupling), z)
-    upper_slope, other = jnp.zeros_like(z), jnp.zeros_like
-    scales = scales.at[1].set(curvature.scales(own, scales[1]))
-    if problem.upper_coupling is not None:
-        upper_slope, other = curvature.linearised(  # type: ignore[assignment]
-            functools.partial(objective.gradient, problem.upper_coupling), z
-        )
-        scales = scales.at[0].set(curvature.scales(other, scales[0]))
+    z, problem = stage.z, objective.problem
+    gradients, products = [jnp.zeros_like(z)] * 2, [jnp.zeros_like] * 2
+    for level, coupling in enumerate((problem.upper_coupling, problem.coupling)):
+        if coupling is not None:
+            gradient = functools.partial(objective.gradient, coupling)
+            gradients[level], products[level] = curvature.linearised(gradient, z)
+            scales = scales.at[level].set(curvature.scales(products[level], scales[level]))
+
+    def couplings(weights: Array, v: Array) -> Array:
+        return weights[0] * products[0](v) + (1 + weights[1]) * products[1](v)
+
     split = objective.split(stage)
-    slopes = objective.slopes(stage, split, (upper_slope, slope))
+    slopes = objective.slopes(stage, split, (gradients[0], gradients[1]))
     # While the upper level holds the point at zero, its size is the step that it holds back.
-    held_back = divide(slopes.pull, scales[1].max() + objective.l2[1].max())
-    least_size = jnp.maximum(least_size, trees.norm(held_back))
-    units = _units(objective, split, z, scales, jnp.stack([upper_slope, slope]), least_size)
-    stiffness, products = objective.stiffness(stage)
+    held_back = divide(trees.norm(slopes.pull), (scales[1] + objective.l2[1]).max())
+    least_size = jnp.maximum(least_size, held_back)
+    units = _units(objective, split, z, scales, jnp.stack(gradients), least_size)
+    stiffness, rest = objective.stiffness(stage)
+    opaque = [
+        (level, objective.places[index], times)
+        for (level, index), times in zip(objective.opaque, rest, strict=True)
+    ]
 
-    def smooth(v: Array) -> Array:
-        return (1 + delta) * own(v) + epsilon * other(v)
-
-    def hessian(v: Array) -> Array:
-        return sum((product(v) for product in products), smooth(v) + stiffness * v)
-
-    lower = jnp.where(units.lower > 0, units.lower, curvature.typical(units.lower))
-    upper = epsilon * units.upper
     # A coordinate that the upper level ignores must not brake the ones that it moves with.
+    upper, lower = stage.weights[0] * units.upper, units.positive
     share = jnp.min(jnp.where(upper > 0, upper / lower, 1))
     metric = _levelled(jnp.where(upper > 0, upper, share * lower))
-    eps = float(jnp.finfo(z.dtype).eps)
-    damping = jnp.where(upper.any(), _DAMPING, eps**0.5) * metric
-    bends, probe = stiffness, curvature.scattered(z)[0]
-    for (_, index), product in zip(objective.opaque, products, strict=True):
-        place = objective.places[index]
-        bend = jnp.abs(jnp.sum(probe * product(probe))) / jnp.sum(probe[place] ** 2)
-        bends = bends.at[place].add(bend)
-    diagonal = _levelled((1 + delta) * scales[1] + epsilon * scales[0]) + bends
-    diagonal = jnp.where(diagonal > 0, diagonal, metric)
+    damping = jnp.where(upper.any(), _DAMPING, float(jnp.finfo(z.dtype).eps) ** 0.5) * metric
 
     roots = jnp.sqrt(units.lower)
-    forces = objective.blockwise(divide(jnp.abs(split.forces), roots[None]), jnp.max)[1]
-    passive = (forces <= _PASSIVE * divide(jnp.abs(slopes.pull), roots).max()) & (roots > 0)
-    passive = objective.blockwise(jnp.stack([passive & (units.penalties[1] == 0)] * 2), jnp.all)[1]
+    strongest = _PASSIVE * divide(jnp.abs(slopes.pull), roots).max()
+    passive = (jnp.abs(split.forces) <= strongest * roots[None]) & (units.penalties == 0)
+    passive = objective.blockwise(passive, jnp.all)[1]
+    residual = units.relative(divide(slopes.pull, units.lower))
     return Model(
-        split, slopes, scales, units, smooth, hessian, diagonal, metric, damping, bends, passive
+        split, slopes, scales, units, couplings, stiffness, opaque, metric, damping, passive, residual
     )
 
 

@@ -34,24 +34,23 @@ def rounding(objective: Objective, stage: Stage, model: Model) -> Rounding:
     z, (epsilon, delta) = stage.z, stage.weights
     near = z * (1 + 16 * jnp.finfo(z.dtype).eps * curvature.scattered(z)[0])
     upper, lower = objective.gradients(near)
-    change = (1 + delta) * (lower - model.slopes.coupling) - model.smooth(near - z)
+    change = (1 + delta) * (lower - model.slopes.coupling) - model.couplings(stage.weights, near - z)
     if objective.problem.upper_coupling is not None:
         change += epsilon * (upper - objective.gradients(z)[0])
     return Rounding(change, jnp.abs(objective.coupling(near) - objective.coupling(z)))
 
 
-def is_rounding(
+def slope_noise(
     objective: Objective, stage: Stage, model: Model, sample: Rounding, direction: Array
 ) -> Array:
-    """Whether the slope along a direction is no more than rounding would give."""
+    """The largest slope along a direction that rounding would give."""
     terms = sum(map(jnp.abs, model.slopes), jnp.zeros_like(direction))
     for level, index in objective.opaque:  # its force is a difference of two points
         place = objective.places[index]
         sizes = jnp.where(model.split.forces[level] != 0, jnp.abs(stage.z) / stage.steps[level], 0)
         terms = terms.at[place].add(sizes[place])
     noise = jnp.finfo(direction.dtype).eps * trees.norm(terms * direction)
-    noise += jnp.abs(jnp.sum(sample.gradient * direction))
-    return -jnp.sum(model.slopes.total * direction) <= 3 * noise
+    return 3 * (noise + jnp.abs(jnp.sum(sample.gradient * direction)))
 
 
 class _Bracket(NamedTuple):

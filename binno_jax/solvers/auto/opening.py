@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide
-from binno_jax.solvers import curvature
+from binno_jax.solvers import curvature, residual
 from binno_jax.solvers.auto.model import Model, Units
 from binno_jax.solvers.auto.stage import Objective, Stage
-from binno_jax.solvers.auto.track import STEP, Track, amended
-from binno_jax.solvers.base import Point
+from binno_jax.solvers.auto.track import STEP, Track, amended, chosen
 
 # The upper level's first curvature, as a share of the lower level's.
 _PULL = 0.03
@@ -25,11 +24,18 @@ MOST_DELTA = 0.25
 
 def first_steps(objective: Objective, units: Units, epsilon: Array) -> Array:
     """Envelopes as wide as the penalties suggest, and no stiffer than H."""
-    lower = jnp.where(units.lower > 0, units.lower, curvature.typical(units.lower))
-    upper = epsilon * units.upper
+    lower, upper = units.positive, epsilon * units.upper
     own = _STIFFNESS * jnp.stack([upper, upper + units.penalties[1]])
     stiffness = jnp.where(own > 0, jnp.minimum(own, lower[None]), lower[None])
     return 1 / objective.blockwise(stiffness, jnp.min)
+
+
+def prepare(objective: Objective, track: Track, model: Model) -> Track:
+    """The track with what the start tells of the problem."""
+    stage = track.stage._replace(steps=first_steps(objective, model.units, track.stage.weights[0]))
+    at_origin = residual.origin_solves(objective.problem, objective.blocks(stage.z))
+    changes = {"origin_solves": at_origin, "local": not objective.is_convex}
+    return amended(track, True, task=STEP, stage=stage, **changes)
 
 
 def reweighted(objective: Objective, track: Track, units: Units, weights: Array) -> Track:
@@ -41,7 +47,7 @@ def reweighted(objective: Objective, track: Track, units: Units, weights: Array)
     return amended(track, True, stage=stage, task=STEP, number=1, passes=0, failures=0, **changes)
 
 
-def open_path(objective: Objective, track: Track, model: Model, point: Point) -> Track:
+def open_path(objective: Objective, track: Track, model: Model) -> Track:
     """The track after the opening: in the first stage, or below the saddle that it stopped on."""
     units = model.units
     epsilon = _PULL * divide(units.lower.sum(), units.upper.sum())
@@ -49,16 +55,16 @@ def open_path(objective: Objective, track: Track, model: Model, point: Point) ->
     delta = jnp.minimum(epsilon, MOST_DELTA if objective.counts_coupling else 0)
     opened = reweighted(objective, track, units, jnp.stack([epsilon, delta]))._replace(
         anchor=track.point,
-        anchor_values=point.objectives,
+        anchor_parts=track.parts,
         anchor_energy=units.lower.sum() * jnp.maximum(units.size, track.reach) ** 2,
         last=track.point,
     )
-    saddle, below = _way_down(objective, track, model, point)
-    again = amended(track, True, stage=track.stage._replace(z=below), task=STEP, local=True)
-    return trees.select(saddle & jnp.isfinite(track.doubt), again, opened)
+    saddle, below = _way_down(objective, track, model)
+    again = amended(track, True, stage=track.stage._replace(z=below), task=STEP)
+    return chosen(saddle & jnp.isfinite(track.doubt), again, opened)
 
 
-def _way_down(objective: Objective, track: Track, model: Model, point: Point) -> tuple[Array, Array]:
+def _way_down(objective: Objective, track: Track, model: Model) -> tuple[Array, Array]:
     """Whether the point is a saddle of the lower level, as zeros often are, and a point below."""
     z, problem = track.point, objective.problem
     length = _PULL * jnp.where(track.reach > 0, track.reach, 1)
@@ -77,10 +83,10 @@ def _way_down(objective: Objective, track: Track, model: Model, point: Point) ->
         return jnp.where(allowed & jnp.isfinite(value), value, jnp.inf)
 
     signs = jnp.asarray([[1, 1], [1, -1], [1, 0], [0, 1]], z.dtype)
-    values, level = lax.map(lower_value, signs), point.objectives[1]
+    values, level = lax.map(lower_value, signs), track.parts[0] + track.parts[3]
     level -= 16 * jnp.finfo(z.dtype).eps * (jnp.abs(level) + model.units.weighted_size**2)
     # What a convex function could fall by, given its slope, is no sign of a saddle.
     slopes = model.slopes.coupling + model.slopes.lower
     level -= jnp.sum(jnp.abs(slopes) * (direction + jnp.abs(track.stage.z - z)))
-    level -= 2 * jnp.abs(point.coupling - objective.coupling(track.stage.z))
+    level -= 2 * jnp.abs(track.parts[0] - objective.coupling(track.stage.z))
     return values.min() < level, nearby(signs[values.argmin()])

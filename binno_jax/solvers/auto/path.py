@@ -11,19 +11,22 @@ from binno_jax._core.batching import rarely
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
 from binno_jax.solvers import residual
-from binno_jax.solvers.auto import linear, newton, opening, review
+from binno_jax.solvers.auto import linear, newton, opening, review, verdict
 from binno_jax.solvers.auto.descent import descend
-from binno_jax.solvers.auto.model import model_at
+from binno_jax.solvers.auto.model import Model, model_at
 from binno_jax.solvers.auto.stage import Objective
 from binno_jax.solvers.auto.track import (
+    CHECK,
     CONFIRM,
     DONE,
     MEASURE,
+    PREPARE,
     REPORT,
     STEP,
     Track,
     amended,
     begin,
+    chosen,
     from_memory,
     parts,
     to_memory,
@@ -68,7 +71,7 @@ class Path(Solver):
         objective, track = Objective(problem, (point.x.value, point.y.value)), from_memory(memory)
         tol = jnp.asarray(self.tol, point.coupling.dtype)
         weight, working = track.stage.weights[0], live & (track.task < REPORT)
-        track = rarely(working, lambda: _advance(objective, track, point, tol), track)
+        track = rarely(working, lambda: _advance(objective, track, tol), track)
         track = amended(track, track.task == REPORT, task=DONE, point=track.best_point)
         new = described(problem, *objective.blocks(track.point))
         # H may be infinite on the edge of a constraint, where only the reported point lies.
@@ -84,44 +87,48 @@ class Path(Solver):
         return memory["status"]
 
 
-def _advance(objective: Objective, track: Track, point: Point, tol: Array) -> Track:
-    task, stage, eps = track.task, track.stage, float(jnp.finfo(tol.dtype).eps)
+def _advance(objective: Objective, track: Track, tol: Array) -> Track:
+    task, stage, opened = track.task, track.stage, track.number > 0
     model = model_at(objective, stage, track.scales, track.least_size)
-    sample, slopes = newton.rounding(objective, stage, model), model.slopes
-    track = track._replace(scales=model.scales, local=track.local | (not objective.is_convex))
-    fresh, opened = (track.number == 0) & (track.passes == 0), track.number > 0
-
-    # What the stage has left undone counts towards the rest of the path, unless it is rounding.
-    rest = model.vanishing + jnp.where(track.quiet, 0, slopes.total)
-    rest = jnp.where(opened & review.is_near(model, tol), rest, 0)
-    b = jnp.where(task == STEP, -slopes.total, jnp.where(task == MEASURE, rest, slopes.coupling))
-    # While steps are cut short by kinks, an accurate direction is wasted.
-    accuracy = jnp.where(task == STEP, jnp.where(track.length > 0.7, 0.01, 0.1), eps**0.5)
-    system = model.system(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
-    b = jnp.where(fresh, 0, b)
-    solution, dense = linear.solve(system, b, accuracy.astype(b.dtype), track.dense)
-    track = track._replace(dense=dense, local=track.local | solution.indefinite)
-
-    def prepare() -> Track:
-        steps = opening.first_steps(objective, model.units, stage.weights[0])
-        at_origin = residual.origin_solves(objective.problem, objective.blocks(stage.z))
-        changes = {"stage": stage._replace(steps=steps), "origin_solves": at_origin}
-        return amended(track, True, passes=1, **changes)
+    solution, dense = _solve(objective, track, model, tol)
+    track = track._replace(scales=model.scales, dense=dense)
+    sample = newton.rounding(objective, stage, model)
 
     def step() -> Track:
         after = descend(objective, track, model, solution, sample, tol)
         # A stage need have no minimum while ε is large.
-        lost = opened & (point.objectives[1] - track.anchor_values[1] > 10 * track.anchor_energy)
-        ratio = jnp.full_like(tol, 0.1)
-        return trees.select(lost & (track.passes > 0), review.next_stage(after, model, ratio, lost), after)
+        excess = track.parts - track.anchor_parts
+        lost = opened & (track.passes > 0) & (excess[0] + excess[3] > 10 * track.anchor_energy)
+        return chosen(lost, review.next_stage(after, model, jnp.full_like(tol, 0.1), True), after)
 
-    def conclude() -> Track:
-        after = review.review(objective, track, model, solution, sample, point, tol)
+    def decide() -> Track:
+        reviewed = review.review(objective, track, model, solution, sample, tol)
+        checked = verdict.check(objective, track, model, solution.x, sample, tol)
+        after = chosen(opened, reviewed, opening.open_path(objective, track, model))
+        after = chosen(task == CHECK, checked, after)
         if objective.counts_coupling:
-            confirmed = review.confirm(objective, track, model, solution)
-            after = trees.select(task == CONFIRM, confirmed, after)
-        return trees.select(opened, after, opening.open_path(objective, track, model, point))
+            confirmed = verdict.confirm(objective, track, model, solution.x)
+            after = chosen(task == CONFIRM, confirmed, after)
+        return chosen(task == PREPARE, opening.prepare(objective, track, model), after)
 
-    after = rarely(fresh, prepare, track)
-    after = rarely(~fresh & (task == STEP), step, after)
-    return rarely(task != STEP, conclude, after)
+    return rarely(task != STEP, decide, rarely(task == STEP, step, track))
+
+
+def _solve(
+    objective: Objective, track: Track, model: Model, tol: Array
+) -> tuple[linear.Solution, Array]:
+    """The linear system of the track's task, which is one piece of code for them all."""
+    task, slopes = track.task, model.slopes
+    # What the stage has left undone counts towards the rest of the path, unless it is rounding.
+    rest = model.vanishing + jnp.where(track.quiet, 0, slopes.total)
+    worth = (track.number > 0) & review.is_near(model, tol) & objective.has_upper
+    b = jnp.where((task == MEASURE) & worth, rest, 0)
+    for case, side in ((STEP, -slopes.total), (CHECK, -model.lasting), (CONFIRM, slopes.coupling)):
+        b = jnp.where(task == case, side, b)
+    damping = jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)) * model.damping
+    damping = jnp.where(task == CHECK, verdict.least_damping(track, model), damping)
+    # While steps are cut short by kinks, an accurate direction is wasted.
+    accuracy = jnp.where(track.length > 0.7, 0.01, 0.1).astype(b.dtype)
+    accuracy = jnp.where(task == STEP, accuracy, float(jnp.finfo(b.dtype).eps) ** 0.5)
+    system = model.system(track.stage.weights, damping, alone=task == CHECK)
+    return linear.solve(system, b, accuracy, track.dense)

@@ -161,11 +161,10 @@ class Objective:
         return jnp.stack(terms).sum(), jnp.abs(jnp.stack(terms)).sum()
 
     def stiffness(self, stage: Stage) -> tuple[Array, list[Map]]:
-        """The Hessian of the penalties: a diagonal, and the products for those not entrywise."""
-        held = self._entrywise(stage)[1]
-        diagonal = jnp.sum(jnp.where(held, 1 / stage.steps, 0) + shares(stage) * self.l2, axis=0)
+        """The Hessian of the penalties: each level's diagonal, and a product for each opaque one."""
+        rows = jnp.where(self._entrywise(stage)[1], 1 / stage.steps, 0) + shares(stage) * self.l2
         forces = [functools.partial(self._opaque_force, stage, *pair) for pair in self.opaque]
-        return diagonal, [curvature.linearised(lambda z, f=f: f(z)[1], stage.z)[1] for f in forces]
+        return rows, [curvature.linearised(lambda z, f=f: f(z)[1], stage.z)[1] for f in forces]
 
     def settled(self, stage: Stage, split: Split) -> Array:
         """The point to report: within both levels' domains, and with the penalties' exact zeros."""

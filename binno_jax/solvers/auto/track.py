@@ -12,7 +12,7 @@ from binno_jax.solvers.auto.stage import Stage
 from binno_jax.solvers.base import Memory, Point
 
 #: Values of `task`: what a pass does with its linear system.
-STEP, MEASURE, CONFIRM, REPORT, DONE = range(5)
+PREPARE, STEP, MEASURE, CHECK, CONFIRM, REPORT, DONE = range(7)
 _STAGES = "stage", "best", "witness"
 
 
@@ -37,18 +37,19 @@ class Track(NamedTuple):
     peak: Array  # the largest that H's have been
     fading: Array  # whether they vanish as the point grows, as where there is no minimum
     dense: Array
-    local: Array  # whether the problem may not be convex
+    local: Array  # whether a penalty may not be convex
     reach: Array  # the largest size the point has had
     origin_solves: Array  # the lower level, so that the point may tend to zero
     # The path
     anchor: Array  # where the opening ended
-    anchor_values: Array  # [ψ1, ψ2] there
+    anchor_parts: Array
     anchor_energy: Array  # its squared length, weighted by curvature
     last: Array  # the last stage's solution
     last_pull: Array  # and its lower residual
     held: Array  # whether that is due to the upper constraints, and does not fall with ε
     best: Stage  # the stage with the least error
     best_point: Array
+    best_tail: Array
     best_error: Array
     witness: Stage  # the one that is differentiated
     passive: Array  # its model's
@@ -58,6 +59,11 @@ class Track(NamedTuple):
     def least_size(self) -> Array:
         """What errors are relative to when the point is smaller still."""
         return jnp.where(self.origin_solves, self.reach / 1000, 0)
+
+
+def acceptable(tol: Array) -> Array:
+    """The largest error that counts as solved when rounding keeps `tol` out of reach."""
+    return jnp.maximum(tol, min(float(jnp.finfo(tol.dtype).eps) ** 0.25, 3e-3))
 
 
 def parts(point: Point) -> Array:
@@ -76,7 +82,7 @@ def begin(point: Point) -> Track:
     return Track(
         **counts,
         **dict.fromkeys(flags, jnp.asarray(False)),
-        **dict.fromkeys(("point", "anchor", "last", "best_point"), z),
+        **dict.fromkeys(("point", "anchor", "last", "best_point", "best_tail"), z),
         **dict.fromkeys(("doubt", "anchor_energy", "last_pull", "best_error"), zero + jnp.inf),
         parts=parts(point),
         stage=stage,
@@ -89,7 +95,7 @@ def begin(point: Point) -> Track:
         scales=rows,
         peak=rows[0],
         reach=trees.norm(z),
-        anchor_values=point.objectives,
+        anchor_parts=parts(point),
     )
 
 
@@ -103,13 +109,17 @@ def from_memory(memory: Memory) -> Track:
     return Track(**memory | {name: Stage(*memory[name]) for name in _STAGES})
 
 
+def chosen(condition: Array, a: Track, b: Track) -> Track:
+    """a where the condition holds, else b. What they share is not compiled again."""
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
 def amended(track: Track, condition: Array | bool, **changes: object) -> Track:
     """The track with these changes where the condition holds."""
 
     def choose(new: Array, old: Array) -> Array:
-        return jnp.where(condition, jnp.asarray(new, old.dtype), old)
+        new = jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
+        return new if condition is True else jnp.where(condition, new, old)
 
-    chosen = {
-        name: jax.tree.map(choose, new, getattr(track, name)) for name, new in changes.items()
-    }
-    return track._replace(**chosen)
+    fields = {name: jax.tree.map(choose, new, getattr(track, name)) for name, new in changes.items()}
+    return track._replace(**fields)
