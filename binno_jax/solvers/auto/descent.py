@@ -7,7 +7,7 @@ from binno_jax._core import trees
 from binno_jax._core.linalg import divide
 from binno_jax.solvers.auto import newton
 from binno_jax.solvers.auto.linear import Solution
-from binno_jax.solvers.auto.model import Model, Units
+from binno_jax.solvers.auto.model import Model
 from binno_jax.solvers.auto.stage import Objective, Split, Stage
 from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
 
@@ -15,20 +15,22 @@ from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
 _ROUGHLY = 1e-2
 # The opening only gives the point its size and ψ2 a value to beat.
 _OPENING_PASSES = 30
+_MOST_STIFFNESS = 100.0
 #: Steps that go nowhere, after which a stage is given up.
 MOST_FAILURES = 10
 
 
-def gap_error(units: Units, gaps: Array) -> Array:
+def _gap_error(model: Model, gaps: Array) -> Array:
     """The relative error that may come of the distance between the point and its proxes.
 
-    A strong coordinate's gap can be made up for by a far larger move of the weakest one.
+    A strong coordinate's gap can be made up for by a far larger move of the weakest one. That
+    matters only once the path has reached the weak coordinates.
     """
-    gaps = jnp.abs(gaps).max(axis=0)
+    units, gaps = model.units, jnp.abs(gaps).max(axis=0)
     weakest = jnp.sqrt(jnp.min(jnp.where(units.lower > 0, units.lower, jnp.inf)))
     blur = 4 * jnp.finfo(gaps.dtype).eps * units.weighted_size
     indirect = jnp.maximum(units.weighted(gaps) - blur, 0) / (weakest * units.size)
-    return jnp.maximum(units.relative(gaps), indirect)
+    return jnp.maximum(units.relative(gaps), jnp.where(model.lower_residual < _ROUGHLY, indirect, 0))
 
 
 def descend(
@@ -44,7 +46,7 @@ def descend(
     eps = float(jnp.finfo(tol.dtype).eps)
     decrement = -jnp.sum(model.slopes.total * direction)
     quiet = decrement <= newton.slope_noise(objective, stage, model, sample, direction)
-    damped = divide(jnp.sum(track.damping * model.damping * direction**2), decrement)
+    damped = divide(jnp.sum(model.damped(track.damping) * direction**2), decrement)
     # Rounding along a direction that only the damping resists: there the solution is not unique.
     flat = quiet & (damped > 0.5)
     length = newton.search(objective, stage, model, jnp.where(flat, 0, direction), quiet)
@@ -54,7 +56,7 @@ def descend(
     reach = units.relative(direction)
     doubt = jnp.where(flat, 0, reach + units.relative(newtons.residual / model.metric))
     gaps = stage.z[None] - split.points
-    gap = gap_error(units, gaps)
+    gap = _gap_error(model, gaps)
     aim = _aim(objective, track, model, tol)
     converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
     converged |= quiet & (track.damping <= 1)
@@ -64,16 +66,17 @@ def descend(
     solved = (converged & (gap <= aim)) | (track.failures >= MOST_FAILURES)
     solved |= (track.number == 0) & (track.passes >= _OPENING_PASSES) & objective.has_upper
 
+    most = jnp.max(model.damped(jnp.asarray(jnp.inf, tol.dtype)) / model.damping)
     # Where H is concave, an envelope that is too soft lets the point escape.
     escaping = newtons.indefinite & (trees.norm(gaps) > trees.norm(stage.z) / 4)
     unsettled = stage._replace(steps=jnp.where(escaping, 0.1, 1) * stage.steps)
     track = _watch_for_fading(track, model, stage.z, reach, quiet)
     track = amended(track, converged, gaps=gaps)._replace(
         stage=trees.select(
-            converged, _with_multipliers(objective, track, stage, split, units, aim), unsettled
+            converged, _with_multipliers(objective, track, stage, split, model, gap > aim), unsettled
         ),
         point=objective.settled(stage, split),
-        damping=_damping(track.damping, length, damped, quiet, eps),
+        damping=_damping(track.damping, length, damped, quiet, most),
         length=length,
         failures=track.failures + failed.astype(jnp.int32),
         doubt=jnp.where(converged, jnp.maximum(doubt, gap), jnp.inf),
@@ -92,24 +95,27 @@ def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
     return jnp.maximum(aim, jnp.maximum(tol, 8 * eps))
 
 
-def _damping(old: Array, length: Array, damped: Array, quiet: Array, eps: float) -> Array:
+def _damping(old: Array, length: Array, damped: Array, quiet: Array, most: Array) -> Array:
     """Levenberg and Marquardt's rule. It goes below the standard only for a step that it hinders."""
-    lower = jnp.maximum(old / 10, jnp.where(damped > 0.01, eps**1.5, jnp.minimum(old, 1)))
-    higher = jnp.minimum(old / jnp.clip(length, 0.1, 1), 1 / eps)
+    lower = jnp.maximum(old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps**1.5, jnp.minimum(old, 1)))
+    higher = jnp.minimum(old / jnp.clip(length, 0.1, 1), most)
     new = jnp.where(length > 0.7, lower, jnp.where(length < 0.3, higher, old))
     return jnp.where(quiet, jnp.minimum(old, 1), new)
 
 
 def _with_multipliers(
-    objective: Objective, track: Track, stage: Stage, split: Split, units: Units, aim: Array
+    objective: Objective, track: Track, stage: Stage, split: Split, model: Model, apart: Array
 ) -> Stage:
     """New multipliers, and stiffer envelopes where a gap that matters closes slowly."""
-    gaps = jnp.abs(stage.z[None] - split.points)
+    units, gaps = model.units, jnp.abs(stage.z[None] - split.points)
     sizes = jnp.maximum(gaps / units.size, divide(gaps * units.lower[None] ** 0.5, units.weighted_size))
     now, before, sizes = (
         objective.blockwise(rows, jnp.max) for rows in (gaps, jnp.abs(track.gaps), sizes)
     )
-    slow = (now > before / 4) & (sizes >= sizes.max() / 100) & (gap_error(units, gaps) > aim)
+    slow = (now > before / 4) & (sizes >= sizes.max() / 100) & apart
+    # Far above the couplings' curvature, more stiffness only sharpens the kinks.
+    room = stage.steps * (units.positive + model.metric)[None] > 1 / _MOST_STIFFNESS
+    slow &= objective.blockwise(room, jnp.any)
     return stage._replace(multipliers=split.forces, steps=jnp.where(slow, 0.1, 1) * stage.steps)
 
 

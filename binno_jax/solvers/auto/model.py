@@ -20,6 +20,8 @@ _DAMPING = 1e-3
 # Estimates of curvature within this factor of each other are taken as equal. Their scatter would
 # break up the clusters of eigenvalues on which conjugate gradients thrive.
 _SCATTER = 8.0
+# For the same reason, scaling the coordinates pays only where curvatures span more than this.
+_EVEN = 1e4
 # A constraint's force of up to this many times the pull is taken for an answer to the pull.
 _PASSIVE = 10.0
 
@@ -54,7 +56,8 @@ class Model(NamedTuple):
     scales: Array  # the curvatures of g and of H, as measured
     units: Units
     couplings: Callable[[Array, Array], Array]  # (weights, v) to their Hessian's product with v
-    stiffness: Array  # each level's penalties' Hessian, as far as it is diagonal
+    ridges: Array  # each level's weight on the squares
+    stiffness: Array  # each level's envelopes' Hessian, as far as it is diagonal
     opaque: list[tuple[int, slice, Map]]  # the rest of it, by level and block
     metric: Array  # the curvature that is left along the lower solutions
     damping: Array  # the standard one
@@ -72,22 +75,30 @@ class Model(NamedTuple):
         lower = self.slopes.lower - jnp.where(self.passive, self.split.forces[1], 0)
         return self.slopes.coupling + lower
 
+    def damped(self, factor: Array) -> Array:
+        """The standard damping times `factor`, short of freezing the weak coordinates."""
+        return jnp.minimum(factor * self.damping, 10 * (self.units.lower + self.metric))
+
     def system(self, weights: Array, damping: Array, alone: Array | bool = False) -> System:
         """Newton's matrix, or that of the lasting forces `alone`."""
         kept = ~(jnp.stack([jnp.ones_like(self.passive), self.passive]) & alone)
         weights = jnp.where(alone, 0, weights)
-        diagonal = jnp.where(kept, self.stiffness, 0).sum(axis=0) + damping
+        kinks = jnp.where(kept, self.stiffness, 0).sum(axis=0)
+        ridge = weights[0] * self.ridges[0] + self.ridges[1]
+        diagonal = kinks + ridge + damping
 
         def product(v: Array) -> Array:
             rest = (jnp.where(kept[level], times(v), 0) for level, _, times in self.opaque)
             return sum(rest, self.couplings(weights, v) + diagonal * v)
 
-        sizes = _levelled((1 + weights[1]) * self.scales[1] + weights[0] * self.scales[0])
+        sizes = (1 + weights[1]) * self.scales[1] + weights[0] * self.scales[0] + ridge
+        even = sizes.max() <= _EVEN * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+        sizes = jnp.where(even & (sizes > 0), curvature.typical(sizes), _levelled(sizes))
         probe = curvature.scattered(diagonal)[0]
         for level, place, times in self.opaque:
             bend = jnp.abs(jnp.sum(probe * times(probe))) / jnp.sum(probe[place] ** 2)
             sizes = sizes.at[place].add(jnp.where(kept[level, place], bend, 0))
-        sizes += diagonal
+        sizes += kinks + damping
         return System(product, jnp.where(sizes > damping, sizes, self.metric + damping), self.metric)
 
 
@@ -127,9 +138,8 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
     passive = (jnp.abs(split.forces) <= strongest * roots[None]) & (units.penalties == 0)
     passive = objective.blockwise(passive, jnp.all)[1]
     residual = units.relative(divide(slopes.pull, units.lower))
-    return Model(
-        split, slopes, scales, units, couplings, stiffness, opaque, metric, damping, passive, residual
-    )
+    hessian = couplings, objective.l2, stiffness, opaque
+    return Model(split, slopes, scales, units, *hessian, metric, damping, passive, residual)
 
 
 def _levelled(values: Array) -> Array:

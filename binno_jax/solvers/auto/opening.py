@@ -12,7 +12,7 @@ from binno_jax._core.linalg import divide
 from binno_jax.solvers import curvature, residual
 from binno_jax.solvers.auto.model import Model, Units
 from binno_jax.solvers.auto.stage import Objective, Stage
-from binno_jax.solvers.auto.track import STEP, Track, amended, chosen
+from binno_jax.solvers.auto.track import MEASURE, STEP, Track, amended, chosen
 
 # The upper level's first curvature, as a share of the lower level's.
 _PULL = 0.03
@@ -59,6 +59,8 @@ def open_path(objective: Objective, track: Track, model: Model) -> Track:
         anchor_energy=units.lower.sum() * jnp.maximum(units.size, track.reach) ** 2,
         last=track.point,
     )
+    if not objective.has_upper:  # the opening was all there is to solve
+        opened = amended(opened, True, task=MEASURE, stage=track.stage, damping=track.damping)
     saddle, below = _way_down(objective, track, model)
     again = amended(track, True, stage=track.stage._replace(z=below), task=STEP)
     return chosen(saddle & jnp.isfinite(track.doubt), again, opened)

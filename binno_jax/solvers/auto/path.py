@@ -8,6 +8,7 @@ from jax import Array
 
 from binno_jax._core import trees
 from binno_jax._core.batching import rarely
+from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
 from binno_jax.solvers import residual
@@ -125,10 +126,13 @@ def _solve(
     b = jnp.where((task == MEASURE) & worth, rest, 0)
     for case, side in ((STEP, -slopes.total), (CHECK, -model.lasting), (CONFIRM, slopes.coupling)):
         b = jnp.where(task == case, side, b)
-    damping = jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)) * model.damping
+    damping = model.damped(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
     damping = jnp.where(task == CHECK, verdict.least_damping(track, model), damping)
     # While steps are cut short by kinks, an accurate direction is wasted.
-    accuracy = jnp.where(track.length > 0.7, 0.01, 0.1).astype(b.dtype)
-    accuracy = jnp.where(task == STEP, accuracy, float(jnp.finfo(b.dtype).eps) ** 0.5)
+    eps, loose = float(jnp.finfo(b.dtype).eps), jnp.where(track.length > 0.7, 0.01, 0.1)
+    accuracy = jnp.where(task == STEP, loose, eps**0.5).astype(b.dtype)
+    # So is a residual far below the rounding of the lower level's gradient.
+    share = divide(model.units.weighted_size, model.units.weighted(b / model.units.positive))
+    accuracy = jnp.where(task == CHECK, jnp.clip(eps * share / 100, eps**0.5, 0.01), accuracy)
     system = model.system(track.stage.weights, damping, alone=task == CHECK)
     return linear.solve(system, b, accuracy, track.dense)

@@ -64,6 +64,7 @@ def review(
     excluded = held & track.held & steady & ~solved
     stuck = (track.failures >= MOST_FAILURES) | (track.number >= MOST_STAGES)
     spent = (jnp.maximum(pull, influence) <= eps**1.5) & (track.number > 5)
+    levelled |= solved & track.quiet & (not objective.has_upper)
     ended = (error <= tol) | levelled | stuck | spent | excluded
 
     # A stage that ends worse than the opening's point has fallen into a trap.
