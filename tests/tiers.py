@@ -27,7 +27,17 @@ selection/test_running.py::test_five_starts_on_four_devices_agree_with_one_devic
 selection/test_running.py::test_ctrl_c_ends_a_sweep_that_would_take_days
 selection/test_tune.py::test_from_far_off_it_comes_within_a_tenth_of_a_grid_search
 selection/test_tune.py::test_an_optimiser_with_a_line_search
-solvers/test_auto.py::test_integral_equations_are_fitted_better_with_no_more_gradients
+solvers/test_auto.py::test_convex_problems_in_float32[l1_over_nnls]
+solvers/test_auto.py::test_convex_problems_in_float32[nuclear_over_completions]
+solvers/test_auto.py::test_derivatives_through_penalties_and_where_they_do_not_exist
+solvers/test_auto.py::test_ill_posed_integral_equations
+solvers/test_auto.py::test_the_gradient_of_sample_weights_needs_no_matrix
+solvers/test_raw.py::test_tables_as_they_come
+solvers/test_raw.py::test_a_validation_loss_in_a_ball
+solvers/test_raw.py::test_memory_is_linear_in_the_unknowns
+solvers/test_raw.py::test_a_loss_with_no_minimum_stalls
+solvers/test_raw.py::test_a_penalty_that_may_not_be_convex_gives_only_local_claims
+solvers/test_raw.py::test_a_gradient_that_autodiff_cannot_see_into
 test_sklearn.py::test_estimator_checks
 """.split()  # noqa: SIM905
 

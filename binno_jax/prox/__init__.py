@@ -8,7 +8,24 @@ from binno_jax.prox.nuclear import Nuclear
 from binno_jax.prox.sets import Affine, HalfSpace, L1Ball, L2Ball, Projection
 
 __all__ = [
-    "L1", "MCP", "Affine", "Box", "ElasticNet", "GroupL21", "HalfSpace", "L1Ball", "L2Ball",
-    "NonNegative", "NonNegativeL1", "Nuclear", "Penalty", "Projection", "Rank", "Simplex", "Sphere",
-    "SquaredL2", "TopK", "Zero",
+    "L1",
+    "MCP",
+    "Affine",
+    "Box",
+    "ElasticNet",
+    "GroupL21",
+    "HalfSpace",
+    "L1Ball",
+    "L2Ball",
+    "NonNegative",
+    "NonNegativeL1",
+    "Nuclear",
+    "Penalty",
+    "Projection",
+    "Rank",
+    "Simplex",
+    "Sphere",
+    "SquaredL2",
+    "TopK",
+    "Zero",
 ]

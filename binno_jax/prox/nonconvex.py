@@ -44,7 +44,9 @@ class TopK(_AtMost):
     """
 
     def value(self, x: PyTree) -> Array:
-        return jnp.where(jnp.sum(flattened(x)[0] != 0, dtype=jnp.int32) > self._count(), jnp.inf, 0.0)
+        return jnp.where(
+            jnp.sum(flattened(x)[0] != 0, dtype=jnp.int32) > self._count(), jnp.inf, 0.0
+        )
 
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
         flat, unravel = flattened(v)
@@ -161,7 +163,9 @@ class MCP(WeightedPenalty):
             weight, gamma, t = (spread(p, u) for p in (self.weight, self.gamma, step))
             # From a step of gamma on, the problem is concave between zero and the level part.
             firm = divide(soft_threshold(u, t * weight), jnp.maximum(1 - t / gamma, 0))
-            return jnp.where(jnp.abs(u) <= weight * jnp.sqrt(gamma * jnp.maximum(gamma, t)), firm, u)
+            return jnp.where(
+                jnp.abs(u) <= weight * jnp.sqrt(gamma * jnp.maximum(gamma, t)), firm, u
+            )
 
         return over_leaves(of_array, v)
 

@@ -40,7 +40,9 @@ def solve(
     record: Callable[[Problem, PyTree, PyTree], PyTree] | None = None,
     state: State | None = None,
 ) -> Result:
-    """Run a first-order method on a bi-level problem. Works under `jit` and `vmap`.
+    """Solve a bi-level problem, or run one of the paper's methods on it.
+
+    Works under `jit` and `vmap`.
 
     Args:
         problem: the coupling and the two levels' penalties.
@@ -48,8 +50,9 @@ def solve(
         method: "auto" finds the bi-level solution, a local one if the problem is not convex.
             "binno", "binno-accelerated" and "binno-midpoint" are the paper's method, which stops
             where the levels conflict; "palm" and "bigsam" are its baselines. All but "binno" and
-            "binno-accelerated" can be differentiated, "auto" in float64.
-        max_iter: the most iterations this call takes. "auto" often needs several thousand.
+            "binno-accelerated" can be differentiated.
+        max_iter: the most iterations this call takes. Those of "auto" are Newton steps, of which
+            it seldom needs more than a few hundred.
         tol: the relative accuracy that "auto" aims at. The others stop when neither block changes
             by more than this fraction. 0 never stops.
         history: keep both objectives, the weights and the steps of every iteration.

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from optax import projections
 
 from binno_jax import prox
 from tests.numpy_binno import svt
@@ -22,7 +23,13 @@ PENALTIES = {
     "box": (prox.Box(-0.5, 0.3), lambda x: 0.0),
     "simplex": (prox.Simplex(2.0), lambda x: 0.0),
     "row simplex": (prox.Simplex(axis=1), lambda x: 0.0),
+    "l1 ball": (prox.L1Ball(2.0), lambda x: 0.0),
+    "l2 ball": (prox.L2Ball(2.0), lambda x: 0.0),
+    "half-space": (prox.HalfSpace(np.abs(V) + V, -1.0), lambda x: 0.0),
+    "affine": (prox.Affine(np.tile(V.ravel() ** [[1], [2]], (2, 1)), [1, 2, 1, 2]), lambda x: 0.0),
+    "projection": (prox.Projection(projections.projection_linf_ball, 0.5), lambda x: 0.0),
 }
+CONSTRAINTS = [name for name, (penalty, _) in PENALTIES.items() if penalty.constrained]
 
 
 @pytest.mark.parametrize("name", PENALTIES)
@@ -44,11 +51,49 @@ def test_the_moreau_identity_links_l1_and_its_dual_ball():
     )
 
 
-@pytest.mark.parametrize("name", ["nonnegative", "nonnegative l1", "box", "simplex", "row simplex"])
+@pytest.mark.parametrize("name", CONSTRAINTS)
 def test_constraints_are_infinite_outside_and_finite_after_projection(name):
     penalty = PENALTIES[name][0]
     assert penalty.value(V) == np.inf
     assert np.isfinite(penalty.value(penalty.project(1e5 * V + 1e6)))
+
+
+def test_balls_and_polytopes_are_the_stated_ones(x64):
+    near = {name: np.asarray(PENALTIES[name][0].project(V)) for name in CONSTRAINTS}
+    assert np.abs(near["l1 ball"]).sum() == pytest.approx(2) == np.linalg.norm(near["l2 ball"])
+    assert np.vdot(np.abs(V) + V, near["half-space"]) == pytest.approx(-1)
+    assert V.ravel() ** [[1], [2]] @ near["affine"].ravel() == pytest.approx([1, 2])
+    np.testing.assert_array_equal(near["projection"], V.clip(-0.5, 0.5))
+
+
+def test_nonconvex_constraints_give_a_nearest_point(x64):
+    u, s, vt = np.linalg.svd(V, full_matrices=False)
+    nearest = [
+        (prox.TopK(5), np.where(np.abs(V) >= np.sort(np.abs(V), None)[-5], V, 0)),
+        (prox.Rank(2), u[:, :2] * s[:2] @ vt[:2]),
+        (prox.Sphere(9.0), 9 * V / np.linalg.norm(V)),
+        (prox.Sphere(2.0, axis=0), 2 * V / np.linalg.norm(V, axis=0)),
+    ]
+    move = RNG.standard_normal(V.shape)
+    for penalty, expected in nearest:
+        project = jax.jit(penalty.project)
+        found, slope = jax.jvp(project, [V], [move])
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+        change = project(V + 1e-6 * move) - project(V - 1e-6 * move)
+        np.testing.assert_allclose(slope, change / 2e-6, atol=1e-6)
+        values = jax.jit(jax.vmap(penalty.value))(np.stack([V, expected, project(0 * V)]))
+        assert values.tolist() == [np.inf, 0, 0]
+
+
+@pytest.mark.parametrize("step", [0.5, 2.0, 5.0])  # each side of gamma
+def test_the_prox_of_mcp_is_a_global_minimiser(x64, step):
+    def formula(x):
+        return np.where(np.abs(x) < 1.4, 0.7 * np.abs(x) - x**2 / 4, 0.49)
+
+    penalty, v, grid = prox.MCP(0.7, 2.0), np.linspace(-3, 3, 60), np.linspace(-4, 4, 8001)[:, None]
+    best = grid[np.argmin(formula(grid) + (grid - v) ** 2 / (2 * step), axis=0), 0]
+    np.testing.assert_allclose(penalty.prox(v, step), best, atol=1e-3)
+    assert penalty.value(v) == pytest.approx(formula(v).sum())
 
 
 def test_a_simplex_spans_a_whole_tree():
@@ -85,6 +130,14 @@ def test_nonfinite_input_to_the_nuclear_norm_neither_hangs_nor_vanishes(bad):
         (lambda: prox.Box(1.0, 0.0), "lower ≤ upper"),
         (lambda: prox.Simplex(0.0), "positive"),
         (lambda: prox.Nuclear().value(np.ones(3)), "2-D"),
+        (lambda: prox.L1Ball(-1.0), "radius of L1Ball"),
+        (lambda: prox.HalfSpace(np.zeros(2), 1.0), "not be zero"),
+        (lambda: prox.HalfSpace(np.ones(2), 1.0).value(V), "2 coefficients"),
+        (lambda: prox.Affine(np.ones((2, 3)), [1.0, 2.0]), "contradict"),
+        (lambda: prox.Affine(np.ones((2, 3)), [1.0]), "m values"),
+        (lambda: prox.Projection(3), "function"),
+        (lambda: prox.TopK(1.5), "integer"),
+        (lambda: prox.MCP(1.0, 0.0), "positive"),
     ],
 )
 def test_bad_parameters_are_named(make, cause):

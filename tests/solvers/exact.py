@@ -35,7 +35,7 @@ def _lasso(a, b, weight):
     return Lasso(weight / len(b), fit_intercept=False, tol=1e-13, max_iter=10**5).fit(a, b).coef_
 
 
-def _nets(a, b, upper, lower):
+def nets(a, b, upper, lower):
     # Elastic nets with a zero weight let five problems share one compilation.
     return least_squares(a, b, prox.ElasticNet(*upper), prox.ElasticNet(*lower))
 
@@ -43,31 +43,29 @@ def _nets(a, b, upper, lower):
 def l1_over_nothing(seed, scale):
     a, b = system(seed)
     parts = linprog(np.ones(400), A_eq=np.hstack([a, -a]), b_eq=b).x
-    return _nets(a, b, (scale, 0.0), (0.0, 0.0)), parts[:200] - parts[200:]
+    return nets(a, b, (scale, 0.0), (0.0, 0.0)), parts[:200] - parts[200:]
 
 
 def l2_over_nothing(seed, scale):
     a, b = system(seed)
-    return _nets(a, b, (0.0, scale), (0.0, 0.0)), np.linalg.pinv(a) @ b
+    return nets(a, b, (0.0, scale), (0.0, 0.0)), np.linalg.pinv(a) @ b
 
 
 def l2_over_l1(seed, scale):
     a, b = system(seed)
-    return _nets(a, b, (0.0, scale), (1.0, 0.0)), _lasso(a, b, 1.0)
+    return nets(a, b, (0.0, scale), (1.0, 0.0)), _lasso(a, b, 1.0)
 
 
 def l1_over_l2(seed, scale):
     a, b = system(seed)
-    return _nets(a, b, (scale, 0.0), (0.0, 1.0)), np.linalg.solve(a.T @ a + np.eye(200), a.T @ b)
+    return nets(a, b, (scale, 0.0), (0.0, 1.0)), np.linalg.solve(a.T @ a + np.eye(200), a.T @ b)
 
 
 def l2_over_duplicated_lasso(seed, scale):
     """Twins may share their coefficient in any proportion; equal shares have the least norm."""
     a, b = system(seed)
     half = a[:, 2:102]
-    return _nets(np.tile(half, 2), b, (0.0, scale), (3.0, 0.0)), np.tile(
-        _lasso(half, b, 3.0), 2
-    ) / 2
+    return nets(np.tile(half, 2), b, (0.0, scale), (3.0, 0.0)), np.tile(_lasso(half, b, 3.0), 2) / 2
 
 
 def l1_over_nnls(seed, scale):

@@ -8,12 +8,15 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog, nnls
 from sklearn import datasets
 
+import binno_jax as bj
 from binno_jax import prox
-from tests.solvers.exact import ZERO, least_squares, misfit
+from tests.solvers.exact import ZERO, least_squares, misfit, nets
 
 
-def _net(a, b, upper, lower=(0.0, 0.0)):
-    return least_squares(a, b, prox.ElasticNet(*upper), prox.ElasticNet(*lower))
+def _net(a, b, upper, rows=None):
+    """Rows of zeros, up to this many, let problems share one compilation."""
+    more = 0 if rows is None else rows - len(b)
+    return nets(np.pad(a, [(0, more), (0, 0)]), np.pad(b, (0, more)), upper, (0.0, 0.0))
 
 
 def _diabetes():
@@ -87,11 +90,11 @@ def scaled(seed, shape=(8, 16)):
     if kind == "least norm":
         if rng.random() < 0.5:  # coefficients of one size, whatever their columns' are
             b = (a * scales @ draw(n)).astype(np.float32).astype(float)
-        return _net(a * scales, b, (0.0, 1.0)), _least_norm(a * scales, b)
+        return _net(a * scales, b, (0.0, 1.0), 3 * n), _least_norm(a * scales, b)
     if kind == "basis pursuit":
         costs = np.tile(np.sqrt(scales.max() * scales.min()) / scales, 2)
         parts = linprog(costs, A_eq=np.hstack([a, -a]), b_eq=b).x
-        return _net(a * scales, b, (1.0, 0.0)), (parts[:n] - parts[n:]) / scales
+        return _net(a * scales, b, (1.0, 0.0), 3 * n), (parts[:n] - parts[n:]) / scales
     if kind == "validation":
         v, w = draw(3 * n, n), draw(3 * n)
         return validated(a * scales, b, v * scales, w)[0], validated(a, b, v, w)[1] / scales
@@ -103,6 +106,28 @@ def scaled(seed, shape=(8, 16)):
     if kind == "twins":
         return _net(a[:, source] * scales, b, (0.0, 1.0)), answer
     return least_squares(a[:, source] * scales, b, prox.SquaredL2(1.0), prox.NonNegative()), answer
+
+
+def collinear(seed, condition, upper, noise):
+    """Columns of one size, with one combination of them that is `condition` times weaker."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_normal((rows, 16)))[0] for rows in (48, 16))
+    a = (left * np.append(np.ones(15), 1 / condition) @ right).astype(np.float32).astype(float)
+    b = a @ right.sum(axis=0) + noise * rng.standard_normal(48)
+    return _net(a, b, upper), np.linalg.lstsq(a, b)[0]
+
+
+def pairs(size):
+    """Least norm over size/2 equations, each in two unknowns of its own."""
+    rng = np.random.default_rng(0)
+    slopes, b = rng.uniform(1, 2, size // 2), rng.standard_normal(size // 2)
+    answer = np.column_stack([b, b * slopes]) / (1 + slopes**2)[:, None]
+    upper = prox.SquaredL2(1.0), ZERO
+    return bj.Problem(Partial(_pair_misfit, slopes, b), upper, (ZERO, ZERO)), answer.ravel()
+
+
+def _pair_misfit(slopes, b, x, y):
+    return ((x[::2] + slopes * x[1::2] - b) ** 2).sum()
 
 
 def in_a_ball(order, seed=0):

@@ -13,14 +13,14 @@ from scipy.linalg import null_space
 
 import binno_jax as bj
 from binno_jax import Status, prox
-from tests.solvers import exact, integral
+from tests.solvers import cleaning, exact, integral
 from tests.solvers.exact import ZERO, distance, least_squares, misfit
 
-FREE = ZERO, ZERO
+FREE, HERE = (ZERO, ZERO), Path(__file__).parent
 
 
 def auto(problem, x0, y0=0.0, **options):
-    return bj.solve(problem, x0, y0, **{"method": "auto", "max_iter": 20_000} | options)
+    return bj.solve(problem, x0, y0, method="auto", **options)
 
 
 def assert_solved(problem, answer, limit, spread=1.0):
@@ -59,11 +59,12 @@ def test_the_answer_may_be_the_origin():
     assert float(result.lower_residual) < 1e-5
 
 
-def test_a_problem_too_ill_conditioned_for_float32_is_not_called_solved():
-    (a, b), problem = exact.system(1), exact.l1_over_l2(1, 1.0)[0]
-    result = auto(problem.replace(lower=(prox.ElasticNet(0.0, 1e-3), ZERO)), np.ones(200))
-    assert distance(result.x, np.linalg.solve(a.T @ a + 1e-3 * np.eye(200), a.T @ b)) > 1e-2
-    assert int(result.status) == Status.MAX_ITER and "raise max_iter" in result.message
+def test_a_problem_too_ill_conditioned_for_float32_stalls():
+    problem, answer = exact.l1_over_l2(1, 1.0)
+    (a, b), weak = exact.system(1), (prox.ElasticNet(0.0, 1e-6), ZERO)
+    result = auto(problem.replace(lower=weak), np.ones_like(answer))
+    assert distance(result.x, a.T @ np.linalg.solve(a @ a.T + 1e-6 * np.eye(40), b)) > 1e-2
+    assert int(result.status) == Status.STALLED and "use float64" in result.message
 
 
 def product(target, x, y):
@@ -83,17 +84,29 @@ def test_the_shortest_pair_with_a_given_product(start):
 
 
 def test_pieces_equal_one_run_and_new_data_begins_a_new_path():
-    whole, piece = auto(hyperbola(), 1.0, 4.0), auto(hyperbola(), 1.0, 4.0, max_iter=37)
-    assert int(piece.status) == Status.MAX_ITER and "far from solving" in piece.message
-    rest = auto(hyperbola(), 1.0, 4.0, state=pickle.loads(pickle.dumps(piece.state)))
-    chex.assert_trees_all_equal(rest.state, whole.state)
-    assert int(auto(hyperbola(), 1.0, 4.0, state=rest.state).n_iter) == 0
-    other = auto(hyperbola(9.0), 1.0, 4.0, state=rest.state)
+    def continued(problem, state):
+        for _ in range(100):
+            result = auto(problem, 1.0, 4.0, max_iter=2, state=pickle.loads(pickle.dumps(state)))
+            state = result.state
+            if int(result.status) != Status.MAX_ITER:
+                break
+        return result
+
+    old = pickle.loads((HERE / "first-order-auto.pickle").read_bytes())  # 37 iterations, by 0.2
+    assert "raise max_iter" in old.message and "far from solving" in old.message
+    first = auto(hyperbola(), 1.0, 4.0, max_iter=2, state=old.state)
+    assert int(first.status) == Status.MAX_ITER and int(first.state.iteration) == 39
+    pieces, whole = continued(hyperbola(), first.state), auto(hyperbola(), old.x, old.y)
+    np.testing.assert_allclose([pieces.x, pieces.y], 6**0.5, rtol=1e-4)
+    assert int(pieces.state.iteration) == 37 + int(whole.n_iter)
+    chex.assert_trees_all_equal(pieces.state.memory, whole.state.memory)
+    assert int(continued(hyperbola(), pieces.state).n_iter) == 0
+    other = continued(hyperbola(9.0), pieces.state)
     np.testing.assert_allclose([other.x, other.y], 3, rtol=1e-4)
 
 
-def test_a_state_of_the_released_auto_continues():
-    path = Path(__file__).parent.parent / "released" / "solve-auto-state.pickle"
+def test_a_state_of_the_first_released_auto_continues():
+    path = HERE.parent / "released" / "solve-auto-state.pickle"
     state = pickle.loads(path.read_bytes())  # two iterations on `hyperbola` from (1, 4)
     result = auto(hyperbola(), 1.0, 4.0, state=state)
     assert int(result.state.iteration) == 2 + int(result.n_iter)
@@ -182,9 +195,22 @@ def test_derivatives_through_penalties_and_where_they_do_not_exist(x64):
         jax.jvp(lambda b: run(b, (0.0, 0.0), (0.0, 0.0)), [B], [move])
 
 
-def test_float32_refuses_the_derivative():
-    with pytest.raises(TypeError, match="'auto' cannot be differentiated in float32"):
-        jax.grad(lambda target: auto(hyperbola(target), 1.0, 4.0).x)(6.0)
+def test_derivatives_in_float32_only_where_it_is_fine_enough():
+    def total(a, b):
+        problem = least_squares(a, b, prox.SquaredL2(1.0), ZERO)
+        return auto(problem, np.ones(9), history=False).x.sum()
+
+    assert distance(jax.grad(total, 1)(A, B), np.linalg.pinv(A).sum(axis=0)) < 1e-2
+    with pytest.raises(TypeError, match="cannot be differentiated in float32, which is too coarse"):
+        jax.grad(total, 1)(A * [[1], [1], [1], [3e-3]], B)
+
+
+def test_the_gradient_of_sample_weights_needs_no_matrix():
+    """In float32, with 1,440 unknowns, against Newton's method and the adjoint in NumPy."""
+    training, validation = cleaning.samples(12, count=200)
+    weights = np.full(200, 0.5)
+    found = jax.jit(jax.grad(cleaning.validation_loss))(weights, training, validation)
+    assert distance(found, cleaning.exact_gradient(weights, training, validation)) < 1e-2
 
 
 @pytest.mark.parametrize("method", ["binno", "binno-accelerated", "binno-midpoint", "bigsam"])
@@ -199,8 +225,8 @@ def test_palm_reports_the_upper_coupling(x64):
     np.testing.assert_allclose([result.psi1, result.history.psi1[4]], expected, rtol=1e-5)
 
 
-def test_integral_equations_are_fitted_better_with_no_more_gradients(x64):
+def test_ill_posed_integral_equations(x64):
     for equation in integral.EQUATIONS:
-        rows, truth = integral.compare(equation, 32, 2000)
-        assert rows["auto"][0] <= rows["bigsam"][0] and rows["auto"][1] < 1.1 * truth
-        assert rows["auto"][2] < min(rows["bigsam"][2], rows["binno"][2])
+        problem, answer = integral.noisy(equation, 32)
+        result = auto(problem, np.ones(32))
+        assert int(result.status) == Status.CONVERGED and distance(result.x, answer) < 1e-4

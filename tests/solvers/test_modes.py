@@ -28,6 +28,19 @@ def test_lower_residual_is_the_relative_length_of_a_step():
         assert float(there.lower_residual) < 1e-6 and "far" not in there.message
 
 
+def two_units(x, y):
+    return ((1e6 * x[0] - 1) ** 2 + (x[1] - 1) ** 2) / 2
+
+
+def test_lower_residual_sees_every_coordinate_whatever_its_units():
+    """The minimiser is (1e-6, 1), and in these units one step reaches it."""
+    problem = bj.Problem(two_units, FREE, FREE)
+    for start in ([1e-6, 0.5], [0.5e-6, 1.0]):
+        result = bj.solve(problem, np.array(start), None, max_iter=0)
+        assert 0.35 < float(result.lower_residual) < 0.51 and 'method="auto"' in result.message
+    assert bj.solve(problem, np.array([1e-6, 1.0]), None, max_iter=0).lower_residual < 1e-6
+
+
 @pytest.mark.parametrize("method", SOLVERS)
 def test_a_healthy_run_without_history_holds_no_nan(method):
     coupling = bj.Coupling(Partial(parabola, 1.0), lipschitz_x=1.0, lipschitz_y=1.0)

@@ -26,11 +26,13 @@ def _gap_error(model: Model, gaps: Array) -> Array:
     A strong coordinate's gap can be made up for by a far larger move of the weakest one. That
     matters only once the path has reached the weak coordinates.
     """
-    units, gaps = model.units, jnp.abs(gaps).max(axis=0)
+    units = model.units
+    plain, weighted = units.lengths(jnp.abs(gaps).max(axis=0))
     weakest = jnp.sqrt(jnp.min(jnp.where(units.lower > 0, units.lower, jnp.inf)))
-    blur = 4 * jnp.finfo(gaps.dtype).eps * units.weighted_size
-    indirect = jnp.maximum(units.weighted(gaps) - blur, 0) / (weakest * units.size)
-    return jnp.maximum(units.relative(gaps), jnp.where(model.lower_residual < _ROUGHLY, indirect, 0))
+    clear = jnp.maximum(weighted - 4 * jnp.finfo(gaps.dtype).eps, 0)
+    indirect = clear * units.weighted_size / (weakest * units.size)
+    indirect = jnp.where(model.lower_residual < _ROUGHLY, indirect, 0)
+    return jnp.maximum(jnp.maximum(plain, weighted), indirect)
 
 
 def descend(
@@ -38,7 +40,7 @@ def descend(
     track: Track,
     model: Model,
     newtons: Solution,
-    sample: newton.Rounding,
+    sample: Array,
     tol: Array,
 ) -> Track:
     """The track after a step along Newton's direction."""
@@ -54,7 +56,8 @@ def descend(
     split = objective.split(stage)
 
     reach = units.relative(direction)
-    doubt = jnp.where(flat, 0, reach + units.relative(newtons.residual / model.metric))
+    doubt = reach + units.relative(newtons.residual / model.metric)
+    doubt = jnp.where(flat, 0, jnp.where(quiet, reach, doubt))
     gaps = stage.z[None] - split.points
     gap = _gap_error(model, gaps)
     aim = _aim(objective, track, model, tol)
@@ -68,16 +71,19 @@ def descend(
 
     most = jnp.max(model.damped(jnp.asarray(jnp.inf, tol.dtype)) / model.damping)
     # Where H is concave, an envelope that is too soft lets the point escape.
-    escaping = newtons.indefinite & (trees.norm(gaps) > trees.norm(stage.z) / 4)
+    escaping = newtons.indefinite & (jnp.abs(gaps).max() > jnp.abs(stage.z).max() / 4)
     unsettled = stage._replace(steps=jnp.where(escaping, 0.1, 1) * stage.steps)
     track = _watch_for_fading(track, model, stage.z, reach, quiet)
     track = amended(track, converged, gaps=gaps)._replace(
         stage=trees.select(
-            converged, _with_multipliers(objective, track, stage, split, model, gap > aim), unsettled
+            converged,
+            _with_multipliers(objective, track, stage, split, model, gap > aim),
+            unsettled,
         ),
         point=objective.settled(stage, split),
         damping=_damping(track.damping, length, damped, quiet, most),
         length=length,
+        stride=reach,
         failures=track.failures + failed.astype(jnp.int32),
         doubt=jnp.where(converged, jnp.maximum(doubt, gap), jnp.inf),
         quiet=quiet,
@@ -97,7 +103,9 @@ def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
 
 def _damping(old: Array, length: Array, damped: Array, quiet: Array, most: Array) -> Array:
     """Levenberg and Marquardt's rule. It goes below the standard only for a step that it hinders."""
-    lower = jnp.maximum(old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps**1.5, jnp.minimum(old, 1)))
+    lower = jnp.maximum(
+        old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps ** 1.5, jnp.minimum(old, 1))
+    )
     higher = jnp.minimum(old / jnp.clip(length, 0.1, 1), most)
     new = jnp.where(length > 0.7, lower, jnp.where(length < 0.3, higher, old))
     return jnp.where(quiet, jnp.minimum(old, 1), new)
@@ -108,7 +116,7 @@ def _with_multipliers(
 ) -> Stage:
     """New multipliers, and stiffer envelopes where a gap that matters closes slowly."""
     units, gaps = model.units, jnp.abs(stage.z[None] - split.points)
-    sizes = jnp.maximum(gaps / units.size, divide(gaps * units.lower[None] ** 0.5, units.weighted_size))
+    sizes = gaps * units.factors.max(axis=0)[None]
     now, before, sizes = (
         objective.blockwise(rows, jnp.max) for rows in (gaps, jnp.abs(track.gaps), sizes)
     )
@@ -123,7 +131,7 @@ def _watch_for_fading(track: Track, model: Model, z: Array, reach: Array, quiet:
     """A loss with no minimum flattens as the point grows, until its gradient rounds to zero."""
     scales, size = model.scales[1], trees.norm(z)
     flattened = jnp.any((scales > 0) & (scales < jnp.finfo(z.dtype).eps ** 0.5 * track.peak))
-    fading = flattened & (size > trees.norm(track.stage.z)) & (reach > _ROUGHLY)
+    fading = flattened & (size > model.units.size) & (reach > _ROUGHLY)
     return track._replace(
         fading=fading | (track.fading & (quiet | (reach > _ROUGHLY / 10))),
         peak=jnp.maximum(track.peak, scales),

@@ -121,7 +121,7 @@ def _to_first_order(base: _Base, problem: Problem, start: Blocks, result: Result
     model = model_at(fixed, stage, base.scales, base.least_size)
     system, damping, unused = _system(stage, model)
     # The upper level's share of a right-hand side is as small as ε.
-    accuracy = jnp.finfo(stage.z.dtype).eps ** (0.8 if fixed.has_upper else 0.6)
+    accuracy = jnp.finfo(stage.z.dtype).eps ** (0.8 if fixed.has_upper else 0.5)
 
     def inverse(b: Array) -> Array:
         return linear.solve(system, b, accuracy, base.dense)[0].x
@@ -144,7 +144,9 @@ def _to_first_order(base: _Base, problem: Problem, start: Blocks, result: Result
         return (changes[0] - step, _change(moving.split(at._replace(z=at.z - step)).forces)), None
 
     none = jnp.zeros_like(stage.z), jnp.zeros_like(stage.multipliers)
-    change = (lax.scan(update, none, length=_ROUNDS) if fixed.has_kinks else update(none, None))[0][0]
+    change = (lax.scan(update, none, length=_ROUNDS) if fixed.has_kinks else update(none, None))[0][
+        0
+    ]
     change = jnp.where(unused, _change(ravel_pytree(start)[0]), change)
     exists = base.converged & base.resolved & base.isolated
     z = fixed.blocks(ravel_pytree(end)[0] + jnp.where(exists, 1, jnp.nan) * change)

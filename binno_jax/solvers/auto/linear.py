@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching, trees
+from binno_jax._core import batching
 from binno_jax._core.linalg import divide, eigh, inner, mm
 from binno_jax.solvers.curvature import Map
 
@@ -64,7 +64,7 @@ def conjugate_gradients(system: System, b: Array, accuracy: Array | float, most:
     """At most `most` rounds. At negative curvature it stops, with a direction of descent."""
     # The residual must fall in both metrics, since either alone hides some coordinates.
     weights = jnp.stack([1 / system.diagonal, system.metric.min() / system.metric])
-    unit = trees.norm(b * jnp.sqrt(weights[0]))
+    unit = jnp.abs(b * jnp.sqrt(weights[0])).max()
     b = divide(b, unit)
     first = jnp.sum(weights * b[None] ** 2, axis=1)
 

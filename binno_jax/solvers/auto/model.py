@@ -30,24 +30,20 @@ class Units(NamedTuple):
     """Each coordinate's curvature, and the point's size."""
 
     lower: Array  # zero where the lower level ignores the coordinate
+    positive: Array  # the same, with a typical value there
     upper: Array  # unweighted, and zero likewise
     penalties: Array  # the share of each that kinks and constraints stand for, in rows
     size: Array
-    weighted_size: Array  # in the metric of `lower`
+    weighted_size: Array  # in the metric of `lower`, which no change of units alters
+    factors: Array  # two rows that make a vector relative to these two sizes
 
-    @property
-    def positive(self) -> Array:
-        """`lower`, with a typical value where it has none."""
-        return jnp.where(self.lower > 0, self.lower, curvature.typical(self.lower))
-
-    def weighted(self, v: Array) -> Array:
-        """The length in the metric of the lower level, which no change of units alters."""
-        return trees.norm(jnp.sqrt(self.lower) * v)
+    def lengths(self, v: Array) -> Array:
+        """The length over the point's: as given, and weighted."""
+        return jnp.sqrt(jnp.sum((self.factors * v[None]) ** 2, axis=1))
 
     def relative(self, v: Array) -> Array:
-        """The length over the point's, as given or weighted: whichever is larger."""
-        plain = trees.norm(v) / self.size
-        return jnp.maximum(plain, divide(self.weighted(v), self.weighted_size))
+        """The larger of the `lengths`."""
+        return self.lengths(v).max()
 
 
 class Model(NamedTuple):
@@ -92,14 +88,15 @@ class Model(NamedTuple):
             return sum(rest, self.couplings(weights, v) + diagonal * v)
 
         sizes = (1 + weights[1]) * self.scales[1] + weights[0] * self.scales[0] + ridge
-        even = sizes.max() <= _EVEN * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
-        sizes = jnp.where(even & (sizes > 0), curvature.typical(sizes), _levelled(sizes))
+        sizes = jnp.where(is_even(sizes) & (sizes > 0), curvature.typical(sizes), _levelled(sizes))
         probe = curvature.scattered(diagonal)[0]
         for level, place, times in self.opaque:
             bend = jnp.abs(jnp.sum(probe * times(probe))) / jnp.sum(probe[place] ** 2)
             sizes = sizes.at[place].add(jnp.where(kept[level, place], bend, 0))
         sizes += kinks + damping
-        return System(product, jnp.where(sizes > damping, sizes, self.metric + damping), self.metric)
+        return System(
+            product, jnp.where(sizes > damping, sizes, self.metric + damping), self.metric
+        )
 
 
 def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Array) -> Model:
@@ -118,7 +115,7 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
     split = objective.split(stage)
     slopes = objective.slopes(stage, split, (gradients[0], gradients[1]))
     # While the upper level holds the point at zero, its size is the step that it holds back.
-    held_back = divide(trees.norm(slopes.pull), (scales[1] + objective.l2[1]).max())
+    held_back = divide(jnp.abs(slopes.pull).max(), (scales[1] + objective.l2[1]).max())
     least_size = jnp.maximum(least_size, held_back)
     units = _units(objective, split, z, scales, jnp.stack(gradients), least_size)
     stiffness, rest = objective.stiffness(stage)
@@ -142,6 +139,11 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
     return Model(split, slopes, scales, units, *hessian, metric, damping, passive, residual)
 
 
+def is_even(curvatures: Array) -> Array:
+    """Whether those that are not zero are too alike to be worth scaling."""
+    return curvatures.max() <= _EVEN * jnp.min(jnp.where(curvatures > 0, curvatures, jnp.inf))
+
+
 def _levelled(values: Array) -> Array:
     middle = curvature.typical(values)
     return jnp.where((values < middle * _SCATTER) & (values > middle / _SCATTER), middle, values)
@@ -157,8 +159,12 @@ def _units(
     for level, index in objective.opaque:
         point = split.points[level]
         rise = objective.penalty(level, index, point) - objective.penalty(level, index, point / 2)
-        penalties = penalties.at[level, objective.places[index]].set(2 * jnp.abs(rise) / size / size)
+        penalties = penalties.at[level, objective.places[index]].set(
+            2 * jnp.abs(rise) / size / size
+        )
     upper, lower = jnp.maximum(scales + objective.l2, curvature.least(slopes, size))
     lower = jnp.where(lower > 0, lower, penalties[1])
     weighted = trees.norm(jnp.sqrt(lower) * jnp.maximum(jnp.abs(z), least_size / len(z) ** 0.5))
-    return Units(lower, upper + penalties[0], penalties, size, weighted)
+    positive = jnp.where(lower > 0, lower, curvature.typical(lower))
+    factors = jnp.stack([jnp.ones_like(z) / size, divide(jnp.sqrt(lower), weighted)])
+    return Units(lower, positive, upper + penalties[0], penalties, size, weighted, factors)

@@ -18,15 +18,8 @@ _FLAT = 0.1
 _LONGEST = 64.0
 
 
-class Rounding(NamedTuple):
-    """A sample of the rounding in the couplings."""
-
-    gradient: Array
-    value: Array  # of H
-
-
-def rounding(objective: Objective, stage: Stage, model: Model) -> Rounding:
-    """What a nudge of a few ulps changes, beyond what the model says it should.
+def rounding(objective: Objective, stage: Stage, model: Model) -> Array:
+    """A sample of the gradient's rounding: what a nudge of a few ulps changes, beyond the model.
 
     A sample has the structure that a bound lacks: in least squares, nearly all of the gradient's
     rounding lies along directions of high curvature, where it does no harm.
@@ -34,14 +27,16 @@ def rounding(objective: Objective, stage: Stage, model: Model) -> Rounding:
     z, (epsilon, delta) = stage.z, stage.weights
     near = z * (1 + 16 * jnp.finfo(z.dtype).eps * curvature.scattered(z)[0])
     upper, lower = objective.gradients(near)
-    change = (1 + delta) * (lower - model.slopes.coupling) - model.couplings(stage.weights, near - z)
+    change = (1 + delta) * (lower - model.slopes.coupling) - model.couplings(
+        stage.weights, near - z
+    )
     if objective.problem.upper_coupling is not None:
         change += epsilon * (upper - objective.gradients(z)[0])
-    return Rounding(change, jnp.abs(objective.coupling(near) - objective.coupling(z)))
+    return change
 
 
 def slope_noise(
-    objective: Objective, stage: Stage, model: Model, sample: Rounding, direction: Array
+    objective: Objective, stage: Stage, model: Model, sample: Array, direction: Array
 ) -> Array:
     """The largest slope along a direction that rounding would give."""
     terms = sum(map(jnp.abs, model.slopes), jnp.zeros_like(direction))
@@ -50,7 +45,7 @@ def slope_noise(
         sizes = jnp.where(model.split.forces[level] != 0, jnp.abs(stage.z) / stage.steps[level], 0)
         terms = terms.at[place].add(sizes[place])
     noise = jnp.finfo(direction.dtype).eps * trees.norm(terms * direction)
-    return 3 * (noise + jnp.abs(jnp.sum(sample.gradient * direction)))
+    return 3 * (noise + jnp.abs(jnp.sum(sample * direction)))
 
 
 class _Bracket(NamedTuple):

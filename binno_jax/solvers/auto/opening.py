@@ -56,7 +56,8 @@ def open_path(objective: Objective, track: Track, model: Model) -> Track:
     opened = reweighted(objective, track, units, jnp.stack([epsilon, delta]))._replace(
         anchor=track.point,
         anchor_parts=track.parts,
-        anchor_energy=units.lower.sum() * jnp.maximum(units.size, track.reach) ** 2,
+        anchor_size=units.weighted_size,
+        ceiling=10 * units.lower.sum() * jnp.maximum(units.size, track.reach) ** 2,
         last=track.point,
     )
     if not objective.has_upper:  # the opening was all there is to solve

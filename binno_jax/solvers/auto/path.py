@@ -14,7 +14,7 @@ from binno_jax.problem import Problem
 from binno_jax.solvers import residual
 from binno_jax.solvers.auto import linear, newton, opening, review, verdict
 from binno_jax.solvers.auto.descent import descend
-from binno_jax.solvers.auto.model import Model, model_at
+from binno_jax.solvers.auto.model import Model, is_even, model_at
 from binno_jax.solvers.auto.stage import Objective
 from binno_jax.solvers.auto.track import (
     CHECK,
@@ -99,11 +99,11 @@ def _advance(objective: Objective, track: Track, tol: Array) -> Track:
         after = descend(objective, track, model, solution, sample, tol)
         # A stage need have no minimum while ε is large.
         excess = track.parts - track.anchor_parts
-        lost = opened & (track.passes > 0) & (excess[0] + excess[3] > 10 * track.anchor_energy)
+        lost = opened & (track.passes > 0) & (excess[0] + excess[3] > track.ceiling)
         return chosen(lost, review.next_stage(after, model, jnp.full_like(tol, 0.1), True), after)
 
     def decide() -> Track:
-        reviewed = review.review(objective, track, model, solution, sample, tol)
+        reviewed = review.review(objective, track, model, solution, tol)
         checked = verdict.check(objective, track, model, solution.x, sample, tol)
         after = chosen(opened, reviewed, opening.open_path(objective, track, model))
         after = chosen(task == CHECK, checked, after)
@@ -128,11 +128,20 @@ def _solve(
         b = jnp.where(task == case, side, b)
     damping = model.damped(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
     damping = jnp.where(task == CHECK, verdict.least_damping(track, model), damping)
-    # While steps are cut short by kinks, an accurate direction is wasted.
-    eps, loose = float(jnp.finfo(b.dtype).eps), jnp.where(track.length > 0.7, 0.01, 0.1)
-    accuracy = jnp.where(task == STEP, loose, eps**0.5).astype(b.dtype)
-    # So is a residual far below the rounding of the lower level's gradient.
-    share = divide(model.units.weighted_size, model.units.weighted(b / model.units.positive))
-    accuracy = jnp.where(task == CHECK, jnp.clip(eps * share / 100, eps**0.5, 0.01), accuracy)
     system = model.system(track.stage.weights, damping, alone=task == CHECK)
-    return linear.solve(system, b, accuracy, track.dense)
+    return linear.solve(system, b, _accuracy(track, model, b, tol), track.dense)
+
+
+def _accuracy(track: Track, model: Model, b: Array, tol: Array) -> Array:
+    """The relative residual at which conjugate gradients may stop."""
+    units, eps = model.units, float(jnp.finfo(b.dtype).eps)
+    rounding = divide(eps, units.lengths(b / units.positive)[1])
+    # An accurate direction is wasted while steps are long, or are cut short by kinks.
+    step = jnp.clip(track.stride, jnp.where(track.length > 0.7, 0.01, 0.1), 0.2)
+    step = jnp.where(track.number == 0, jnp.clip(rounding / 10, step, 0.5), step)
+    # With uneven curvatures, though, a rough one can miss the weak coordinates time after time.
+    step = jnp.where((track.passes > 10) & ~is_even(units.lower), eps**0.5, step)
+    # Along the lower solutions, a residual is amplified as if only the upper level resisted.
+    other = jnp.clip(divide(tol / 10, units.relative(b / model.metric)), eps, eps**0.5)
+    other = jnp.where(track.task == CHECK, jnp.clip(rounding / 100, eps**0.5, 0.1), other)
+    return jnp.where(track.task == STEP, step, other).astype(b.dtype)

@@ -8,7 +8,6 @@ from binno_jax._core.linalg import divide
 from binno_jax.solvers.auto.descent import MOST_FAILURES
 from binno_jax.solvers.auto.linear import Solution
 from binno_jax.solvers.auto.model import Model
-from binno_jax.solvers.auto.newton import Rounding
 from binno_jax.solvers.auto.stage import Objective, Stage
 from binno_jax.solvers.auto.track import CHECK, REPORT, STEP, Track, acceptable, amended, chosen
 from binno_jax.solvers.result import Status
@@ -22,9 +21,7 @@ def is_near(model: Model, tol: Array) -> Array:
     return model.lower_residual <= acceptable(tol)
 
 
-def review(
-    objective: Objective, track: Track, model: Model, tail: Solution, sample: Rounding, tol: Array
-) -> Track:
+def review(objective: Objective, track: Track, model: Model, tail: Solution, tol: Array) -> Track:
     """The track in the next stage, or at the end.
 
     `tail` is Newton's step for the forces that vanish with ε: the rest of the path, to first
@@ -41,7 +38,7 @@ def review(
     # The path can rest for many stages before a weak direction begins to move. Then ψ2 is above
     # the opening's by more than the tail accounts for, and the pull does not fall with ε.
     coupling, g, upper, lower = track.parts - track.anchor_parts
-    blur = _blur(objective, track, model, sample)
+    blur = _blur(objective, track, model)
     explained = coupling + lower <= 4 * jnp.abs(jnp.sum(model.vanishing * tail.x)) + blur
     falling = ((pull <= track.last_pull / 2) & (track.number > 1)) | (pull <= 4 * eps)
     # Nor does the tail see past a kink, so where there are kinks the path must be nearly still.
@@ -54,7 +51,9 @@ def review(
     best = jnp.fmax(track.best_error, apart)
     levelled = (error > best / 2) & (best <= acceptable(tol))
     # Derivatives want a stage near the end whose pull still stands well clear of rounding.
-    track = amended(track, (error <= best) & (best > eps**0.5), witness=stage, passive=model.passive)
+    track = amended(
+        track, (error <= best) & (best > eps**0.5), witness=stage, passive=model.passive
+    )
     track = amended(track, error <= best, best=stage, best_point=track.point, best_tail=tail.x)
     track = track._replace(best_error=jnp.minimum(error, best))
     solved = track.best_error <= acceptable(tol)
@@ -94,15 +93,15 @@ def next_stage(track: Track, model: Model, ratio: Array, back: Array | bool = Fa
     return amended(track, True, stage=stage, last=track.point, gaps=jnp.inf, **changes)
 
 
-def _blur(objective: Objective, track: Track, model: Model, sample: Rounding) -> Array:
+def _blur(objective: Objective, track: Track, model: Model) -> Array:
     """How far ψ2 at the reported point may be off, through rounding and the envelopes' gaps."""
     z, (coupling, _, _, penalties) = track.stage.z, track.parts
-    ulps = 16 * jnp.finfo(z.dtype).eps
+    # A quadratic may be summed from terms as large as its curvature times the point's square.
+    squares = jnp.maximum(model.units.weighted_size, track.anchor_size) ** 2
+    blur = 16 * jnp.finfo(z.dtype).eps * (jnp.abs(coupling) + jnp.abs(penalties) + squares)
     forces = jnp.abs(model.slopes.coupling) + jnp.abs(model.slopes.lower)
-    blur = ulps * (jnp.abs(coupling) + jnp.abs(penalties)) + 8 * sample.value
-    blur += jnp.sum(forces * (ulps * jnp.abs(z) + 2 * jnp.abs(z - track.point)))
-    blur += 2 * jnp.abs(coupling - objective.coupling(z))
-    return blur + (ulps * model.units.weighted_size) ** 2
+    gaps = jnp.sum(forces * jnp.abs(z - track.point)) + jnp.abs(coupling - objective.coupling(z))
+    return blur + 2 * gaps
 
 
 def _is_pressed(objective: Objective, track: Track, model: Model) -> Array:

@@ -28,6 +28,7 @@ class Track(NamedTuple):
     passes: Array  # in this stage
     damping: Array  # as a multiple of the standard one
     length: Array  # of the last step, as a multiple of Newton's
+    stride: Array  # Newton's, relative to the point
     failures: Array  # steps in this stage that went nowhere
     gaps: Array  # between the point and each level's prox, at the last change of multipliers
     doubt: Array  # what the last step left of the stage's error, relative to the point
@@ -43,7 +44,8 @@ class Track(NamedTuple):
     # The path
     anchor: Array  # where the opening ended
     anchor_parts: Array
-    anchor_energy: Array  # its squared length, weighted by curvature
+    anchor_size: Array  # its length, weighted by curvature
+    ceiling: Array  # a rise of ψ2 beyond any that a point of its size could give
     last: Array  # the last stage's solution
     last_pull: Array  # and its lower residual
     held: Array  # whether that is due to the upper constraints, and does not fall with ε
@@ -83,7 +85,7 @@ def begin(point: Point) -> Track:
         **counts,
         **dict.fromkeys(flags, jnp.asarray(False)),
         **dict.fromkeys(("point", "anchor", "last", "best_point", "best_tail"), z),
-        **dict.fromkeys(("doubt", "anchor_energy", "last_pull", "best_error"), zero + jnp.inf),
+        **dict.fromkeys(("doubt", "ceiling", "last_pull", "best_error"), zero + jnp.inf),
         parts=parts(point),
         stage=stage,
         best=stage,
@@ -91,6 +93,8 @@ def begin(point: Point) -> Track:
         passive=jnp.zeros(len(z), bool),
         damping=zero + 1e-3 / jnp.finfo(z.dtype).eps ** 0.5,
         length=zero,
+        stride=zero,
+        anchor_size=zero,
         gaps=rows + jnp.inf,
         scales=rows,
         peak=rows[0],
@@ -121,5 +125,7 @@ def amended(track: Track, condition: Array | bool, **changes: object) -> Track:
         new = jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
         return new if condition is True else jnp.where(condition, new, old)
 
-    fields = {name: jax.tree.map(choose, new, getattr(track, name)) for name, new in changes.items()}
+    fields = {
+        name: jax.tree.map(choose, new, getattr(track, name)) for name, new in changes.items()
+    }
     return track._replace(**fields)

@@ -31,7 +31,7 @@ def check(
     track: Track,
     model: Model,
     step: Array,
-    sample: newton.Rounding,
+    sample: Array,
     tol: Array,
 ) -> Track:
     """Go on along the path if Newton's `step` on the lower level alone finds more than the tail.
@@ -40,12 +40,20 @@ def check(
     """
     beyond, units = step - track.best_tail, model.units
     noise = newton.slope_noise(objective, track.stage, model, sample, beyond)
-    noise += jnp.finfo(tol.dtype).eps * _residuals(track) * units.weighted(beyond) / 2
+    noise += (
+        jnp.finfo(tol.dtype).eps
+        * _residuals(track)
+        * units.weighted_size
+        * units.lengths(beyond)[1]
+        / 2
+    )
     hidden = -jnp.sum(model.lasting * beyond) > noise
     hidden &= units.relative(beyond) > acceptable(tol)
 
     onward = next_stage(track, model, jnp.full_like(tol, 0.1))
-    onward = amended(onward, True, best_error=1 + units.relative(beyond), damping=track.damping / 100)
+    onward = amended(
+        onward, True, best_error=1 + units.relative(beyond), damping=track.damping / 100
+    )
     onward = amended(onward, track.number >= MOST_STAGES, task=REPORT)
     unconfirmed = (track.stage.weights[0] > track.stage.weights[1]) & objective.counts_coupling
     task = jnp.where(unconfirmed, CONFIRM, REPORT)
