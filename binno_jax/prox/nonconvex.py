@@ -133,9 +133,10 @@ class Sphere(Constraint):
 
 
 class MCP(WeightedPenalty):
-    """The minimax concave penalty: Σ weight·|x_i| − x_i²/(2·gamma), level from |x_i| = gamma·weight.
+    """f(x) = Σ weight·|x_i| − x_i²/(2·gamma), level from |x_i| = gamma·weight on.
 
-    It sets small entries to zero as L1 does, but leaves large ones unshrunk (Zhang 2010).
+    This minimax concave penalty sets small entries to zero as L1 does, but leaves large ones
+    unshrunk (Zhang 2010).
 
     >>> MCP(1.0, 2.0).prox(jnp.array([0.5, 1.5, 3.0]), 1.0).tolist()
     [0.0, 1.0, 3.0]

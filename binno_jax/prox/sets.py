@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide, finite, mm
 from binno_jax._core.types import PyTree
-from binno_jax._core.validate import as_float, check_scalar, is_traced
+from binno_jax._core.validate import as_float, as_real, check_scalar, is_traced
 from binno_jax.prox.base import over_leaves, spread
 from binno_jax.prox.constraints import Constraint, outside
 
@@ -132,21 +132,30 @@ class Affine(Constraint):
     _inverse: Any = dataclasses.field(init=False)  # kept, since a solver projects many times
 
     def __post_init__(self) -> None:
-        a, b = as_float(self.A, "A of Affine"), as_float(self.b, "b of Affine")
+        a, b = as_real(self.A, "A of Affine"), as_real(self.b, "b of Affine")
         if a.ndim != 2 or b.shape != a.shape[:1]:
             raise ValueError(f"Affine needs an m×n A and m values b, got {a.shape} and {b.shape}")
+        dtype = as_float(a, "A of Affine").dtype
+        as_float(b, "b of Affine")
+        # An equation's own units must not decide whether it counts.
+        if is_traced(a):
+            weights = divide(1, jax.lax.stop_gradient(jnp.abs(a.astype(dtype))).max(axis=1))
+            inverse = jnp.linalg.pinv(finite(weights[:, None] * a.astype(dtype))) * weights[None]
+        else:
+            tops = np.abs(np.asarray(a, float)).max(axis=1, keepdims=True)
+            tops, floor = np.where(tops > 0, tops, 1), 10 * np.finfo(dtype).eps
+            inverse = np.linalg.pinv(np.asarray(a, float) / tops, floor) / tops.T
+            inverse = inverse if a.dtype == np.float64 else inverse.astype(dtype)
+        for name, value in (("A", a), ("b", b), ("_inverse", inverse)):
+            object.__setattr__(self, name, value)
         with jax.ensure_compile_time_eval():
-            # An equation's own units must not decide whether it counts.
-            weights = divide(1, jax.lax.stop_gradient(jnp.abs(jnp.asarray(a))).max(axis=1))
-            inverse = jnp.linalg.pinv(finite(weights[:, None] * a)) * weights[None]
-            for name, value in (("A", a), ("b", b), ("_inverse", inverse)):
-                object.__setattr__(self, name, value)
             if not is_traced(self) and not self._is_valid():
                 raise ValueError("the equations of Affine contradict each other")
 
     def _parts(self, flat: Array) -> tuple[Array, Array, Array]:
         _check_width("Affine", self.A.shape[1], flat)
-        return trees.cast((self.A, self.b, self._inverse), flat.dtype)
+        a, b, inverse = (jnp.asarray(part, flat.dtype) for part in (self.A, self.b, self._inverse))
+        return a, b, inverse
 
     def value(self, x: PyTree) -> Array:
         flat = flattened(x)[0]
@@ -161,7 +170,7 @@ class Affine(Constraint):
         return unravel(flat)
 
     def _is_valid(self) -> Array:
-        return self.value(self.project(jnp.zeros_like(self._inverse[:, 0]))) == 0
+        return self.value(self.project(jnp.zeros_like(jnp.asarray(self._inverse[:, 0])))) == 0
 
 
 class Projection(Constraint):

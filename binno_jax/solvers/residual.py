@@ -21,7 +21,7 @@ _ENDLESS = 1e15
 
 
 def origin_solves(problem: Problem, like: Blocks) -> Array:
-    """Whether the lower level is stationary at zero. Then only its past says if a point is small."""
+    """Whether the lower level is stationary at zero. Then only its past makes a point small."""
     slopes = curvature.gradient(problem.coupling, jax.tree.map(jnp.zeros_like, like))
     ahead = jax.tree.map(jnp.negative, slopes)
     moved = [problem.lower[i].prox(ahead[i], 1.0) for i in (0, 1)]

@@ -17,7 +17,7 @@ RIDGE = 1e-3
 
 
 def samples(side, count=1000):
-    """Digits enlarged to side×side: training images, 30% of them mislabelled, and validation ones."""
+    """Digits enlarged to side×side: a training set, 30% mislabelled, and a validation set."""
     digits, rng = load_digits(), np.random.default_rng(0)
     images = zoom(digits.images / 16, (1, side / 8, side / 8), order=1).reshape(-1, side * side)
     labels = np.where(rng.random(count) < 0.3, rng.integers(0, 10, count), digits.target[:count])

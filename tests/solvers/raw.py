@@ -42,7 +42,7 @@ def wine():
 
 
 def validated(a, b, v, w, upper=ZERO):
-    """The best for (v, w) among the least-squares solutions of (a, b), and of those the shortest."""
+    """The shortest of the best for (v, w) among the least-squares solutions of (a, b)."""
     problem = least_squares(a, b, upper, ZERO, upper_coupling=Partial(misfit, v, w))
     fit, free = np.linalg.pinv(a) @ b, null_space(a)
     return problem, fit + free @ np.linalg.lstsq(v @ free, w - v @ fit, rcond=1e-12)[0]
@@ -76,30 +76,25 @@ KINDS = ["least norm", "twins", "basis pursuit", "validation", "nonnegative"]
 
 
 def scaled(seed, shape=(8, 16)):
-    """A convex problem of one of five kinds, whose columns' scales differ by up to 1e6.
-
-    Scales are powers of two and the data are float32, so both precisions have the same answer.
-    """
+    """A convex problem of one of five kinds, whose columns' scales differ by up to 1e6."""
     rng, (m, n), kind = np.random.default_rng(seed), shape, KINDS[seed % len(KINDS)]
 
-    def draw(*size):
-        return rng.standard_normal(size).astype(np.float32).astype(float)
-
-    scales = 2.0 ** np.round(rng.uniform(0, rng.choice([7, 13, 20, 20]), n) - rng.integers(0, 14))
-    a, b = draw(m, n), draw(m)
+    draw = rng.standard_normal
+    scales = 10 ** (rng.uniform(0, rng.choice([2, 4, 6, 6]), n) - rng.uniform(0, 4))
+    a, b = draw((m, n)), draw(m)
     if kind == "least norm":
         if rng.random() < 0.5:  # coefficients of one size, whatever their columns' are
-            b = (a * scales @ draw(n)).astype(np.float32).astype(float)
+            b = a * scales @ draw(n)
         return _net(a * scales, b, (0.0, 1.0), 3 * n), _least_norm(a * scales, b)
     if kind == "basis pursuit":
         costs = np.tile(np.sqrt(scales.max() * scales.min()) / scales, 2)
         parts = linprog(costs, A_eq=np.hstack([a, -a]), b_eq=b).x
         return _net(a * scales, b, (1.0, 0.0), 3 * n), (parts[:n] - parts[n:]) / scales
     if kind == "validation":
-        v, w = draw(3 * n, n), draw(3 * n)
+        v, w = draw((3 * n, n)), draw(3 * n)
         return validated(a * scales, b, v * scales, w)[0], validated(a, b, v, w)[1] / scales
     # Three columns come twice, in other units, and the equations have no exact solution.
-    a, b = draw(3 * n, n - 3), draw(3 * n)
+    a, b = draw((3 * n, n - 3)), draw(3 * n)
     fit = nnls(a, b)[0] if kind == "nonnegative" else np.linalg.lstsq(a, b)[0]
     source = np.arange(n) % (n - 3)
     answer = fit[source] * scales / np.bincount(source, scales**2)[source]

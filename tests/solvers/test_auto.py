@@ -178,21 +178,21 @@ def test_a_validation_loss_over_a_training_loss_and_its_derivatives(x64):
 
 
 def test_derivatives_through_penalties_and_where_they_do_not_exist(x64):
-    def run(b, upper, lower):
-        nets = (prox.ElasticNet(*(jnp.float64(w) for w in level)) for level in (upper, lower))
-        problem = least_squares(A, jnp.asarray(b), *nets)
+    def run(b, weights):
+        problem = least_squares(A, b, prox.ElasticNet(*weights[:2]), prox.ElasticNet(*weights[2:]))
         return auto(problem, np.ones(9), history=False).x
 
-    move = np.array([0.3, -1.0, 0.5, 0.2])
-    for upper, lower, along in [((1.0, 0.0), (0.0, 0.0), 0.0), ((0.0, 1.0), (0.2, 0.0), 1.0)]:
-
-        def moved(t, upper=upper, lower=lower, along=along):
-            return run(B + t * move, upper, (lower[0] + along * t, 0.0))
-
-        slope = jax.jvp(moved, [np.float64(0)], [np.float64(1)])[1]
-        assert distance(slope, (moved(1e-3) - moved(-1e-3)) / 2e-3) < 1e-4
+    both = jax.jit(lambda point, move: jax.jvp(run, point, move))
+    for weights, along in [([1.0, 0, 0, 0], [0.0, 0, 0, 0]), ([0, 1.0, 0.2, 0], [0, 0, 1.0, 0])]:
+        point, move = (B, np.array(weights)), (np.array([0.3, -1.0, 0.5, 0.2]), np.array(along))
+        up, down = (
+            both(tuple(p + t * m for p, m in zip(point, move, strict=True)), move)[0]
+            for t in (1e-3, -1e-3)
+        )
+        assert distance(both(point, move)[1], (up - down) / 2e-3) < 1e-4
+    assert np.isnan(both((B, np.zeros(4)), move)[1]).all()
     with pytest.raises(TypeError, match=r"cannot be differentiated.*not unique"):
-        jax.jvp(lambda b: run(b, (0.0, 0.0), (0.0, 0.0)), [B], [move])
+        jax.jvp(lambda b: auto(least_squares(A, b, ZERO, ZERO), np.ones(9)).x, [B], [B])
 
 
 def test_derivatives_in_float32_only_where_it_is_fine_enough():
@@ -200,9 +200,10 @@ def test_derivatives_in_float32_only_where_it_is_fine_enough():
         problem = least_squares(a, b, prox.SquaredL2(1.0), ZERO)
         return auto(problem, np.ones(9), history=False).x.sum()
 
-    assert distance(jax.grad(total, 1)(A, B), np.linalg.pinv(A).sum(axis=0)) < 1e-2
+    b = B.astype(np.float32)
+    assert distance(jax.grad(total, 1)(A, b), np.linalg.pinv(A).sum(axis=0)) < 1e-2
     with pytest.raises(TypeError, match="cannot be differentiated in float32, which is too coarse"):
-        jax.grad(total, 1)(A * [[1], [1], [1], [3e-3]], B)
+        jax.grad(total, 1)(A * [[1], [1], [1], [3e-3]], b)
 
 
 def test_the_gradient_of_sample_weights_needs_no_matrix():

@@ -15,6 +15,8 @@ from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
 _ROUGHLY = 1e-2
 # The opening only gives the point its size and ψ2 a value to beat.
 _OPENING_PASSES = 30
+_LONG_STAGE = 90
+# Of an envelope, over the couplings' curvature: an update then divides the gap by about this.
 _MOST_STIFFNESS = 100.0
 #: Steps that go nowhere, after which a stage is given up.
 MOST_FAILURES = 10
@@ -56,16 +58,18 @@ def descend(
     split = objective.split(stage)
 
     reach = units.relative(direction)
-    doubt = reach + units.relative(newtons.residual / model.metric)
-    doubt = jnp.where(flat, 0, jnp.where(quiet, reach, doubt))
+    doubt = reach + model.distance(newtons.residual / model.metric)
+    doubt = jnp.where(flat, 0, jnp.where(quiet, model.distance(direction), doubt))
     gaps = stage.z[None] - split.points
     gap = _gap_error(model, gaps)
     aim = _aim(objective, track, model, tol)
     converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
     converged |= quiet & (track.damping <= 1)
     failed = ~converged & (length * reach <= eps) & (track.damping >= 1)
-    # A long stage is not worth finishing if an earlier one will do.
-    failed |= (track.passes > 3 * _OPENING_PASSES) & (track.best_error <= acceptable(tol))
+    # A long stage is not worth finishing if an earlier one will do, or the pull is near rounding.
+    needless = (track.best_error <= acceptable(tol)) | (track.last_pull <= 256 * eps)
+    failed |= (track.passes > _LONG_STAGE) & needless
+    failed |= track.fading & (model.scales[1].max() < eps**2 * track.peak.max())
     solved = (converged & (gap <= aim)) | (track.failures >= MOST_FAILURES)
     solved |= (track.number == 0) & (track.passes >= _OPENING_PASSES) & objective.has_upper
 
@@ -102,7 +106,7 @@ def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
 
 
 def _damping(old: Array, length: Array, damped: Array, quiet: Array, most: Array) -> Array:
-    """Levenberg and Marquardt's rule. It goes below the standard only for a step that it hinders."""
+    """Levenberg and Marquardt's rule. It goes below the standard only if it hinders a step."""
     lower = jnp.maximum(
         old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps ** 1.5, jnp.minimum(old, 1))
     )

@@ -56,6 +56,7 @@ class Model(NamedTuple):
     stiffness: Array  # each level's envelopes' Hessian, as far as it is diagonal
     opaque: list[tuple[int, slice, Map]]  # the rest of it, by level and block
     metric: Array  # the curvature that is left along the lower solutions
+    factors: Array  # for `distance`
     damping: Array  # the standard one
     passive: Array  # where a lower constraint does no more than resist the upper level
     lower_residual: Array  # where the stage is solved, the pull is the lower level's gradient
@@ -70,6 +71,10 @@ class Model(NamedTuple):
         """The others."""
         lower = self.slopes.lower - jnp.where(self.passive, self.split.forces[1], 0)
         return self.slopes.coupling + lower
+
+    def distance(self, v: Array) -> Array:
+        """Like `units.relative`, but weighted by `metric`: for moves along the lower solutions."""
+        return jnp.sqrt(jnp.sum((self.factors * v[None]) ** 2, axis=1)).max()
 
     def damped(self, factor: Array) -> Array:
         """The standard damping times `factor`, short of freezing the weak coordinates."""
@@ -130,13 +135,19 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
     metric = _levelled(jnp.where(upper > 0, upper, share * lower))
     damping = jnp.where(upper.any(), _DAMPING, float(jnp.finfo(z.dtype).eps) ** 0.5) * metric
 
+    weights = jnp.sqrt(metric / metric.max())
+    whole = trees.norm(weights * jnp.maximum(jnp.abs(z), least_size / len(z) ** 0.5))
+    factors = units.factors.at[1].set(divide(weights, whole))
+
     roots = jnp.sqrt(units.lower)
     strongest = _PASSIVE * divide(jnp.abs(slopes.pull), roots).max()
     passive = (jnp.abs(split.forces) <= strongest * roots[None]) & (units.penalties == 0)
     passive = objective.blockwise(passive, jnp.all)[1]
     residual = units.relative(divide(slopes.pull, units.lower))
     hessian = couplings, objective.l2, stiffness, opaque
-    return Model(split, slopes, scales, units, *hessian, metric, damping, passive, residual)
+    return Model(
+        split, slopes, scales, units, *hessian, metric, factors, damping, passive, residual
+    )
 
 
 def is_even(curvatures: Array) -> Array:

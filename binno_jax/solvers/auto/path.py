@@ -11,7 +11,6 @@ from binno_jax._core.batching import rarely
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
-from binno_jax.solvers import residual
 from binno_jax.solvers.auto import linear, newton, opening, review, verdict
 from binno_jax.solvers.auto.descent import descend
 from binno_jax.solvers.auto.model import Model, is_even, model_at
@@ -142,6 +141,6 @@ def _accuracy(track: Track, model: Model, b: Array, tol: Array) -> Array:
     # With uneven curvatures, though, a rough one can miss the weak coordinates time after time.
     step = jnp.where((track.passes > 10) & ~is_even(units.lower), eps**0.5, step)
     # Along the lower solutions, a residual is amplified as if only the upper level resisted.
-    other = jnp.clip(divide(tol / 10, units.relative(b / model.metric)), eps, eps**0.5)
+    other = jnp.clip(divide(tol / 10, model.distance(b / model.metric)), eps, eps**0.5)
     other = jnp.where(track.task == CHECK, jnp.clip(rounding / 100, eps**0.5, 0.1), other)
     return jnp.where(track.task == STEP, step, other).astype(b.dtype)

@@ -14,6 +14,8 @@ from binno_jax.solvers.result import Status
 
 #: With ε falling at least tenfold in each, these span any scales that a float64 can tell apart.
 MOST_STAGES = 50
+# The error that still counts as solved once every smaller ε has been tried.
+_LAST_RESORT = 1e-3
 
 
 def is_near(model: Model, tol: Array) -> Array:
@@ -28,10 +30,10 @@ def review(objective: Objective, track: Track, model: Model, tail: Solution, tol
     order. It also holds whatever rounding has moved the point by along the lower solutions.
     """
     stage, units, eps = track.stage, model.units, float(jnp.finfo(tol.dtype).eps)
-    pull, stride = model.lower_residual, units.relative(track.point - track.last)
+    pull, stride = model.lower_residual, model.distance(track.point - track.last)
     # Even an upper level that is content must end up faint, or the derivative would feel it.
     influence = stage.weights[0] * divide(units.upper, units.lower).mean()
-    rest = units.relative(tail.x) + units.relative(tail.residual / model.metric)
+    rest = model.distance(tail.x) + model.distance(tail.residual / model.metric)
     rest = jnp.where(is_near(model, tol) & tail.accurate, rest, 1 + pull)
     error = jnp.stack([rest, pull, influence, jnp.minimum(track.doubt, 1)]).max()
 
@@ -47,16 +49,16 @@ def review(objective: Objective, track: Track, model: Model, tail: Solution, tol
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
 
     # A stage that ends far from the best one refutes it.
-    apart = units.relative(track.point - track.best_point) - 3 * error
+    apart = model.distance(track.point - track.best_point) - 3 * error
     best = jnp.fmax(track.best_error, apart)
     levelled = (error > best / 2) & (best <= acceptable(tol))
     # Derivatives want a stage near the end whose pull still stands well clear of rounding.
     track = amended(
-        track, (error <= best) & (best > eps**0.5), witness=stage, passive=model.passive
+        track, (error <= best) & (best > 10 * eps**0.5), witness=stage, passive=model.passive
     )
     track = amended(track, error <= best, best=stage, best_point=track.point, best_tail=tail.x)
     track = track._replace(best_error=jnp.minimum(error, best))
-    solved = track.best_error <= acceptable(tol)
+    solved = track.best_error <= jnp.maximum(acceptable(tol), _LAST_RESORT)
 
     held = _is_pressed(objective, track, model) & ~falling & (track.number > 1)
     steady = (jnp.abs(pull - track.last_pull) <= pull / 10) & (stride <= acceptable(tol))

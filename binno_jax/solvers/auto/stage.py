@@ -161,7 +161,7 @@ class Objective:
         return jnp.stack(terms).sum(), jnp.abs(jnp.stack(terms)).sum()
 
     def stiffness(self, stage: Stage) -> tuple[Array, list[Map]]:
-        """The Hessian of the envelopes: each level's diagonal, and a product for each opaque one."""
+        """The Hessian of the envelopes: each level's diagonal, and the opaque ones' products."""
         rows = jnp.where(self._entrywise(stage)[1], 1 / stage.steps, 0)
         forces = [functools.partial(self._opaque_force, stage, *pair) for pair in self.opaque]
         return rows, [curvature.linearised(lambda z, f=f: f(z)[1], stage.z)[1] for f in forces]

@@ -64,7 +64,7 @@ class Track(NamedTuple):
 
 
 def acceptable(tol: Array) -> Array:
-    """The largest error that counts as solved when rounding keeps `tol` out of reach."""
+    """The error at which a path may end, when rounding keeps `tol` out of reach."""
     return jnp.maximum(tol, min(float(jnp.finfo(tol.dtype).eps) ** 0.25, 3e-3))
 
 
