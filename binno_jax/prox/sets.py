@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide, finite, mm
-from binno_jax._core.types import PyTree
+from binno_jax._core.types import AnyArray, PyTree
 from binno_jax._core.validate import as_float, as_real, check_scalar, is_traced
 from binno_jax.prox.base import over_leaves, spread
 from binno_jax.prox.constraints import Constraint, outside
@@ -120,6 +120,18 @@ class HalfSpace(Constraint):
         return flattened(self.a)[0].any() & jnp.isfinite(jnp.asarray(self.b))
 
 
+def _pseudo_inverse(a: AnyArray, dtype: np.dtype) -> AnyArray:
+    """With the rows evened first: an equation's own units must not decide whether it counts."""
+    floor = 10 * float(np.finfo(dtype).eps)
+    if is_traced(a):
+        weights = divide(1, jax.lax.stop_gradient(jnp.abs(a.astype(dtype))).max(axis=1))
+        return jnp.linalg.pinv(finite(weights[:, None] * a.astype(dtype)), floor) * weights[None]
+    tops = np.abs(np.asarray(a, float)).max(axis=1, keepdims=True)
+    tops[tops == 0] = 1
+    inverse = np.linalg.pinv(np.asarray(a, float) / tops, floor) / tops.T
+    return inverse if a.dtype == np.float64 else inverse.astype(dtype)
+
+
 class Affine(Constraint):
     """The constraint A·x = b, on the entries of x in order. Equations may repeat each other.
 
@@ -135,17 +147,8 @@ class Affine(Constraint):
         a, b = as_real(self.A, "A of Affine"), as_real(self.b, "b of Affine")
         if a.ndim != 2 or b.shape != a.shape[:1]:
             raise ValueError(f"Affine needs an m×n A and m values b, got {a.shape} and {b.shape}")
-        dtype = as_float(a, "A of Affine").dtype
         as_float(b, "b of Affine")
-        # An equation's own units must not decide whether it counts.
-        if is_traced(a):
-            weights = divide(1, jax.lax.stop_gradient(jnp.abs(a.astype(dtype))).max(axis=1))
-            inverse = jnp.linalg.pinv(finite(weights[:, None] * a.astype(dtype))) * weights[None]
-        else:
-            tops = np.abs(np.asarray(a, float)).max(axis=1, keepdims=True)
-            tops, floor = np.where(tops > 0, tops, 1), 10 * np.finfo(dtype).eps
-            inverse = np.linalg.pinv(np.asarray(a, float) / tops, floor) / tops.T
-            inverse = inverse if a.dtype == np.float64 else inverse.astype(dtype)
+        inverse = _pseudo_inverse(a, as_float(a, "A of Affine").dtype)
         for name, value in (("A", a), ("b", b), ("_inverse", inverse)):
             object.__setattr__(self, name, value)
         with jax.ensure_compile_time_eval():

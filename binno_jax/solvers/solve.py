@@ -17,6 +17,7 @@ from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem, couplings, is_valid
 from binno_jax.solvers import driver
 from binno_jax.solvers.auto import implicit
+from binno_jax.solvers.auto.path import Path
 from binno_jax.solvers.base import evaluate
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.derivatives import refuse_derivative
@@ -148,6 +149,8 @@ def _solve(
     solver = SOLVERS[options.method]
     if not solver.differentiable:
         problem, start, state = refuse_derivative((problem, start, state), options.method)
+    if isinstance(solver, Path):
+        solver = solver.serving(problem)
     tol = jnp.asarray(tol, jax.tree.leaves(start)[0].dtype)
     with jax.default_matmul_precision("highest"):
         result = driver.run(solver, problem, state or start, tol, options)

@@ -101,6 +101,9 @@ def test_pieces_equal_one_run_and_new_data_begins_a_new_path():
     assert int(pieces.state.iteration) == 37 + int(whole.n_iter)
     chex.assert_trees_all_equal(pieces.state.memory, whole.state.memory)
     assert int(continued(hyperbola(), pieces.state).n_iter) == 0
+    # These weights leave every part of the objectives as it was.
+    tilted = hyperbola().replace(upper=(prox.SquaredL2(1.6), prox.SquaredL2(0.4)))
+    assert float(continued(tilted, pieces.state).x) == pytest.approx(3**0.5, rel=1e-3)
     other = continued(hyperbola(9.0), pieces.state)
     np.testing.assert_allclose([other.x, other.y], 3, rtol=1e-4)
 

@@ -15,7 +15,7 @@ from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
 _ROUGHLY = 1e-2
 # The opening only gives the point its size and ψ2 a value to beat.
 _OPENING_PASSES = 30
-_LONG_STAGE = 90
+_LONG_STAGE = 3 * _OPENING_PASSES
 # Of an envelope, over the couplings' curvature: an update then divides the gap by about this.
 _MOST_STIFFNESS = 100.0
 #: Steps that go nowhere, after which a stage is given up.

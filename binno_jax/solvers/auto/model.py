@@ -107,7 +107,8 @@ class Model(NamedTuple):
 def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Array) -> Model:
     """The model at the stage's point. `scales` are those of the last one, or zeros."""
     z, problem = stage.z, objective.problem
-    gradients, products = [jnp.zeros_like(z)] * 2, [jnp.zeros_like] * 2
+    gradients = [jnp.zeros_like(z)] * 2
+    products: list[Map] = [jnp.zeros_like] * 2
     for level, coupling in enumerate((problem.upper_coupling, problem.coupling)):
         if coupling is not None:
             gradient = functools.partial(objective.gradient, coupling)

@@ -54,7 +54,7 @@ class _Bracket(NamedTuple):
     low_slope: Array
     high: Array  # one that is too long
     high_slope: Array
-    count: Array
+    tries: Array
 
 
 def search(
@@ -81,13 +81,13 @@ def search(
         low, low_slope = trees.select(short | done, (trial, slope), (old.low, old.low_slope))
         high, high_slope = trees.select(short, (old.high, old.high_slope), (trial, slope))
         secant = jnp.where(high_slope > 0, divide(low_slope, low_slope - high_slope), 0)
-        share = jnp.where(short & (old.count % 2 == 0), jnp.maximum(secant, 0.5), secant)
+        share = jnp.where(short & (old.tries % 2 == 0), jnp.maximum(secant, 0.5), secant)
         inside = low + jnp.clip(share, 0.1, 0.9) * (high - low)
         trial = jnp.where(jnp.isinf(high), 4 * trial, inside)
-        count = jnp.where(done | quiet, _TRIALS, old.count + 1)
+        count = jnp.where(done | quiet, _TRIALS, old.tries + 1)
         return _Bracket(trial, low, low_slope, high, high_slope, count)
 
     zero = jnp.zeros_like(first)
     count = jnp.where(first < 0, 0, _TRIALS).astype(jnp.int32)
     start = _Bracket(zero + 1, zero, first, zero + jnp.inf, zero, count)
-    return batching.while_loop(lambda bracket: bracket.count < _TRIALS, attempt, start).low
+    return batching.while_loop(lambda bracket: bracket.tries < _TRIALS, attempt, start).low

@@ -45,12 +45,22 @@ class Path(Solver):
     takes_upper_coupling: ClassVar[bool] = True
 
     tol: Scalar = 0.0
+    signature: Array | int = 0
+
+    def serving(self, problem: Problem) -> Self:
+        """The method, able to tell this problem's states from those with other bounds or radii."""
+        signature = jnp.uint32(0)
+        for leaf in jax.tree.leaves((problem.upper, problem.lower)):
+            bits = jnp.asarray(leaf, jnp.float32).ravel().view(jnp.uint32)
+            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
+            signature = 31 * signature + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
+        return self.replace(signature=signature)
 
     def aiming_at(self, tol: Array) -> Self:
         return self.replace(tol=tol)
 
     def init(self, point: Point) -> Memory:
-        return to_memory(begin(point))
+        return to_memory(begin(point, jnp.uint32(self.signature)))
 
     def resume(self, point: Point, state: State) -> tuple[Memory, Array]:
         fresh = self.init(point), jnp.full_like(point.coupling, jnp.inf)
@@ -65,6 +75,7 @@ class Path(Solver):
         blur = jnp.sqrt(jnp.abs(terms) * jnp.sum(track.scales * track.point[None] ** 2))
         blur = jnp.abs(terms) + jnp.where(jnp.arange(4) < 2, blur, 0)
         same = jnp.all(jnp.abs(terms - track.parts) <= noise * blur)
+        same &= track.signature == self.signature
         return trees.select(same, (state.memory, state.movement), fresh)
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:

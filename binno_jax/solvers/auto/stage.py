@@ -5,7 +5,6 @@ multiplier: an augmented Lagrangian. That has a gradient and a Hessian, needs no
 and has the stage's own minimiser once the multipliers have settled.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -163,8 +162,14 @@ class Objective:
     def stiffness(self, stage: Stage) -> tuple[Array, list[Map]]:
         """The Hessian of the envelopes: each level's diagonal, and the opaque ones' products."""
         rows = jnp.where(self._entrywise(stage)[1], 1 / stage.steps, 0)
-        forces = [functools.partial(self._opaque_force, stage, *pair) for pair in self.opaque]
-        return rows, [curvature.linearised(lambda z, f=f: f(z)[1], stage.z)[1] for f in forces]
+
+        def product(level: int, index: int) -> Map:
+            def force(z: Array) -> Array:
+                return self._opaque_force(stage, level, index, z)[1]
+
+            return curvature.linearised(force, stage.z)[1]
+
+        return rows, [product(*pair) for pair in self.opaque]
 
     def settled(self, stage: Stage, split: Split) -> Array:
         """The point to report: within both levels' domains, and with the penalties' exact zeros."""

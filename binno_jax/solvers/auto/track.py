@@ -34,6 +34,7 @@ class Track(NamedTuple):
     doubt: Array  # what the last step left of the stage's error, relative to the point
     quiet: Array  # whether that step was rounding
     # The problem
+    signature: Array  # of its penalties' parameters
     scales: Array  # the curvatures of g and of H
     peak: Array  # the largest that H's have been
     fading: Array  # whether they vanish as the point grows, as where there is no minimum
@@ -74,7 +75,7 @@ def parts(point: Point) -> Array:
     return jnp.concatenate([jnp.stack([point.coupling, g]), point.penalties])
 
 
-def begin(point: Point) -> Track:
+def begin(point: Point, signature: Array) -> Track:
     """The memory at the start."""
     z = ravel_pytree((point.x.value, point.y.value))[0]
     zero, rows = jnp.zeros_like(point.coupling), jnp.zeros((2, len(z)), z.dtype)
@@ -86,6 +87,7 @@ def begin(point: Point) -> Track:
         **dict.fromkeys(flags, jnp.asarray(False)),
         **dict.fromkeys(("point", "anchor", "last", "best_point", "best_tail"), z),
         **dict.fromkeys(("doubt", "ceiling", "last_pull", "best_error"), zero + jnp.inf),
+        signature=signature,
         parts=parts(point),
         stage=stage,
         best=stage,
@@ -110,7 +112,8 @@ def to_memory(track: Track) -> Memory:
 
 def from_memory(memory: Memory) -> Track:
     """The inverse of `to_memory`."""
-    return Track(**memory | {name: Stage(*memory[name]) for name in _STAGES})
+    fields: Memory = memory | {name: Stage(*memory[name]) for name in _STAGES}
+    return Track(**fields)
 
 
 def chosen(condition: Array, a: Track, b: Track) -> Track:
