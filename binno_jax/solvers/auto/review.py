@@ -60,7 +60,7 @@ def review(objective: Objective, track: Track, model: Model, tail: Solution, tol
     track = track._replace(best_error=jnp.minimum(error, best))
     solved = track.best_error <= jnp.maximum(acceptable(tol), _LAST_RESORT)
 
-    held = _is_pressed(objective, track, model) & ~falling & (track.number > 1)
+    held = _is_pressed(objective, model) & ~falling & (track.number > 1)
     steady = (jnp.abs(pull - track.last_pull) <= pull / 10) & (stride <= acceptable(tol))
     excluded = held & track.held & steady & ~solved
     stuck = (track.failures >= MOST_FAILURES) | (track.number >= MOST_STAGES)
@@ -106,13 +106,14 @@ def _blur(objective: Objective, track: Track, model: Model) -> Array:
     return blur + 2 * gaps
 
 
-def _is_pressed(objective: Objective, track: Track, model: Model) -> Array:
+def _is_pressed(objective: Objective, model: Model) -> Array:
     """Whether the upper level's constraints alone withstand the lower level."""
     upper = objective.problem.upper
     if not any(penalty.constrained for penalty in upper):
         return jnp.asarray(False)
     length = model.units.size / 100
     push = model.slopes.pull * divide(length, trees.norm(model.slopes.pull))
-    x, y = objective.blocks(track.point + push)
-    slip = trees.subtract((upper[0].project(x), upper[1].project(y)), objective.blocks(track.point))
+    x, y = objective.blocks(model.split.points[0] + push)
+    before = objective.blocks(model.split.points[0])
+    slip = trees.subtract((upper[0].project(x), upper[1].project(y)), before)
     return trees.norm(slip) <= length / 10
