@@ -65,7 +65,7 @@ def descend(
     aim = _aim(objective, track, model, tol)
     converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
     converged |= quiet & (track.damping <= 1)
-    failed = ~converged & (length * reach <= eps) & (track.damping >= 1)
+    failed = ~(converged | (length * reach > eps) | (track.damping < 1))  # so also after overflow
     # A long stage is not worth finishing if an earlier one will do, or the pull is near rounding.
     needless = (track.best_error <= acceptable(tol)) | (track.last_pull <= 256 * eps)
     failed |= (track.passes > _LONG_STAGE) & needless
@@ -110,7 +110,7 @@ def _damping(old: Array, length: Array, damped: Array, quiet: Array, most: Array
     lower = jnp.maximum(
         old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps ** 1.5, jnp.minimum(old, 1))
     )
-    higher = jnp.minimum(old / jnp.clip(length, 0.1, 1), most)
+    higher = jnp.fmin(old / jnp.clip(length, 0.1, 1), most)
     new = jnp.where(length > 0.7, lower, jnp.where(length < 0.3, higher, old))
     return jnp.where(quiet, jnp.minimum(old, 1), new)
 
@@ -135,9 +135,10 @@ def _watch_for_fading(track: Track, model: Model, z: Array, reach: Array, quiet:
     """A loss with no minimum flattens as the point grows, until its gradient rounds to zero."""
     scales, size = model.scales[1], trees.norm(z)
     flattened = jnp.any((scales > 0) & (scales < jnp.finfo(z.dtype).eps ** 0.5 * track.peak))
+    vanished = scales.max() < jnp.finfo(z.dtype).eps ** 2 * track.peak.max()
     fading = flattened & (size > model.units.size) & (reach > _ROUGHLY)
     return track._replace(
-        fading=fading | (track.fading & (quiet | (reach > _ROUGHLY / 10))),
+        fading=fading | (track.fading & (quiet | vanished | (reach > _ROUGHLY / 10))),
         peak=jnp.maximum(track.peak, scales),
         reach=jnp.maximum(track.reach, size),
     )

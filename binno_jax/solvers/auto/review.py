@@ -54,7 +54,7 @@ def review(objective: Objective, track: Track, model: Model, tail: Solution, tol
     levelled = (error > best / 2) & (best <= acceptable(tol))
     # Derivatives want a stage near the end whose pull still stands well clear of rounding.
     track = amended(
-        track, (error <= best) & (best > 10 * eps**0.5), witness=stage, passive=model.passive
+        track, (error <= best) & (best > 20 * eps**0.5), witness=stage, passive=model.passive
     )
     track = amended(track, error <= best, best=stage, best_point=track.point, best_tail=tail.x)
     track = track._replace(best_error=jnp.minimum(error, best))
