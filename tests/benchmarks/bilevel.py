@@ -4,7 +4,8 @@
 
     python -m tests.benchmarks.bilevel [FOLDER]
 
-where the folder holds another checkout to compare with. The last row needs Optimistix.
+With the folder of another checkout, it times the seven Gaussian problems against that. Without, it
+times the real tables, and data cleaning against Optimistix, which must be installed.
 """
 
 import collections
@@ -128,6 +129,7 @@ def speed(folder=None):
     header("problem", "seconds, warm", "beside", "target")
     if folder:
         _against(folder)
+        return
     with versions.enable_x64():
         for make in raw.TABLES:
             case = make()
