@@ -17,6 +17,7 @@ from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem, couplings, is_valid
 from binno_jax.solvers import driver
 from binno_jax.solvers.auto import implicit
+from binno_jax.solvers.auto.path import Path
 from binno_jax.solvers.base import evaluate
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.derivatives import refuse_derivative
@@ -40,7 +41,9 @@ def solve(
     record: Callable[[Problem, PyTree, PyTree], PyTree] | None = None,
     state: State | None = None,
 ) -> Result:
-    """Run a first-order method on a bi-level problem. Works under `jit` and `vmap`.
+    """Solve a bi-level problem, or run one of the paper's methods on it.
+
+    Works under `jit` and `vmap`.
 
     Args:
         problem: the coupling and the two levels' penalties.
@@ -48,8 +51,9 @@ def solve(
         method: "auto" finds the bi-level solution, a local one if the problem is not convex.
             "binno", "binno-accelerated" and "binno-midpoint" are the paper's method, which stops
             where the levels conflict; "palm" and "bigsam" are its baselines. All but "binno" and
-            "binno-accelerated" can be differentiated, "auto" in float64.
-        max_iter: the most iterations this call takes. "auto" often needs several thousand.
+            "binno-accelerated" can be differentiated.
+        max_iter: the most iterations this call takes. Those of "auto" are Newton steps, of which
+            it seldom needs more than a few hundred.
         tol: the relative accuracy that "auto" aims at. The others stop when neither block changes
             by more than this fraction. 0 never stops.
         history: keep both objectives, the weights and the steps of every iteration.
@@ -145,6 +149,8 @@ def _solve(
     solver = SOLVERS[options.method]
     if not solver.differentiable:
         problem, start, state = refuse_derivative((problem, start, state), options.method)
+    if isinstance(solver, Path):
+        solver = solver.serving(problem)
     tol = jnp.asarray(tol, jax.tree.leaves(start)[0].dtype)
     with jax.default_matmul_precision("highest"):
         result = driver.run(solver, problem, state or start, tol, options)

@@ -1,4 +1,4 @@
-"""The iteration: proximal gradient with momentum and restart, on the current stage."""
+"""The iteration. Each pass solves one of Newton's systems, for a step or for a verdict."""
 
 from typing import ClassVar, Self
 
@@ -11,23 +11,28 @@ from binno_jax._core.batching import rarely
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
-from binno_jax.solvers.auto import blend
-from binno_jax.solvers.auto.reading import rounding
-from binno_jax.solvers.auto.review import review
-from binno_jax.solvers.auto.track import Track, amended, begin, in_force
+from binno_jax.solvers.auto import linear, newton, opening, review, verdict
+from binno_jax.solvers.auto.descent import descend
+from binno_jax.solvers.auto.model import Model, is_even, model_at
+from binno_jax.solvers.auto.stage import Objective
+from binno_jax.solvers.auto.track import (
+    CHECK,
+    CONFIRM,
+    DONE,
+    MEASURE,
+    PREPARE,
+    REPORT,
+    STEP,
+    Track,
+    amended,
+    begin,
+    chosen,
+    from_memory,
+    parts,
+    to_memory,
+)
 from binno_jax.solvers.base import Memory, Point, Solver, Step, described
-from binno_jax.solvers.curvature import Blocks, scaled
-from binno_jax.solvers.result import State, Status
-
-# Passes between reviews, each of which costs three gradients.
-_PERIOD = 10
-# Momentum is j/(j + this) after j steps. With restarts it can afford to be greedy (Liang, Luo and
-# Schönlieb 2022): Nesterov's 3 takes a third more steps on ill-conditioned least squares.
-_PATIENCE = 0.3
-
-
-def _inner(factors: Array, a: Blocks, b: Blocks) -> Array:
-    return trees.dot(scaled(factors, a), b)
+from binno_jax.solvers.result import State
 
 
 def _layout(memory: Memory) -> list[jax.tree_util.KeyPath]:
@@ -40,89 +45,113 @@ class Path(Solver):
     takes_upper_coupling: ClassVar[bool] = True
 
     tol: Scalar = 0.0
+    signature: Array | int = 0
+
+    def serving(self, problem: Problem) -> Self:
+        """The method, able to tell this problem's states from those with other bounds or radii."""
+        signature = jnp.uint32(0)
+        for leaf in jax.tree.leaves((problem.upper, problem.lower)):
+            bits = jnp.asarray(leaf, jnp.float32).ravel().view(jnp.uint32)
+            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
+            signature = 31 * signature + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
+        return self.replace(signature=signature)
 
     def aiming_at(self, tol: Array) -> Self:
         return self.replace(tol=tol)
 
     def init(self, point: Point) -> Memory:
-        return begin(point)._asdict()
+        return to_memory(begin(point, jnp.uint32(self.signature)))
 
     def resume(self, point: Point, state: State) -> tuple[Memory, Array]:
         fresh = self.init(point), jnp.full_like(point.coupling, jnp.inf)
+        # A state of an earlier release, or of the other precision, has only its point to give.
         if _layout(state.memory) != _layout(fresh[0]):
-            return fresh  # of another kind of problem, or of a release that followed no path
-        # With other data or weights the old path leads elsewhere, and only its point is of use.
-        track, terms = Track(**state.memory), blend.parts(point)
-        noise = rounding(terms, track.weights, track.lipschitz, (state.x, state.y))
-        noise = jnp.where(jnp.arange(4) == 2, 0, noise) + 1e-4 * jnp.abs(terms)
-        same = jnp.all(jnp.abs(terms - track.parts) <= noise)
+            return fresh
+        track, terms = from_memory(state.memory), parts(point)
+        if track.point.dtype != terms.dtype:
+            return fresh
+        # So has one of other data or weights, whose path leads elsewhere.
+        noise = 64 * jnp.finfo(terms.dtype).eps
+        blur = jnp.sqrt(jnp.abs(terms) * jnp.sum(track.scales * track.point[None] ** 2))
+        blur = jnp.abs(terms) + jnp.where(jnp.arange(4) < 2, blur, 0)
+        same = jnp.all(jnp.abs(terms - track.parts) <= noise * blur)
+        same &= track.signature == self.signature
         return trees.select(same, (state.memory, state.movement), fresh)
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
-        z, track = (point.x.value, point.y.value), Track(**memory)
+        objective, track = Objective(problem, (point.x.value, point.y.value)), from_memory(memory)
         tol = jnp.asarray(self.tol, point.coupling.dtype)
-        due = live & (track.passes % _PERIOD == 0)
-        track = rarely(due, lambda: review(problem, z, track, tol), track)
-        new, accepted, after = _advance(problem, z, track)
-        weight, steps = in_force(track)[0], 1 / track.lipschitz
-        change = new.objectives - point.objectives
-        return Step(new, change, (weight, weight, steps[0], steps[1]), after._asdict(), accepted)
+        weight, working = track.stage.weights[0], live & (track.task < REPORT)
+        track = rarely(working, lambda: _advance(objective, track, tol), track)
+        track = amended(track, track.task == REPORT, task=DONE, point=track.best_point)
+        new = described(problem, *objective.blocks(track.point))
+        # H may be infinite on the edge of a constraint, where only the reported point lies.
+        new = trees.select(jnp.isfinite(new.objectives).all() | (track.task == DONE), new, point)
+        memory = to_memory(track._replace(parts=parts(new)))
+        info = weight, weight, track.length, track.length
+        return Step(new, new.objectives - point.objectives, info, memory)
 
     def progress(self, before: Point, step: Step, memory: Memory) -> Array:
-        return jnp.where(step.memory["finished"], self.tol, jnp.inf)
+        return jnp.where(step.memory["task"] == DONE, self.tol, jnp.inf)
 
     def outcome(self, memory: Memory) -> Array:
-        return jnp.where(memory["excluded"], Status.INFEASIBLE, Status.CONVERGED)
+        return memory["status"]
 
 
-def _advance(problem: Problem, z: Blocks, track: Track) -> tuple[Point, Array, Track]:
-    """A step from `track.ahead`, whether it is accepted, and the track after it."""
-    ahead, weights, lipschitz = track.ahead, in_force(track), track.lipschitz
-    slopes = blend.smooth(blend.gradients(problem, ahead), weights)
-    before = problem.coupling.value(*ahead).astype(weights.dtype)
-    if problem.upper_coupling is not None:
-        before += weights[0] * problem.upper_coupling.value(*ahead).astype(weights.dtype)
-    split = blend.descend(problem, ahead, slopes, 1 / lipschitz, weights, track.duals)
-    new = blend.settled(problem, split.point)
-    point = described(problem, *new)
-    terms, step, move = blend.parts(point), trees.subtract(new, ahead), trees.subtract(new, z)
+def _advance(objective: Objective, track: Track, tol: Array) -> Track:
+    task, stage, opened = track.task, track.stage, track.number > 0
+    model = model_at(objective, stage, track.scales, track.least_size)
+    solution, dense = _solve(objective, track, model, tol)
+    track = track._replace(scales=model.scales, dense=dense)
+    sample = newton.rounding(objective, stage, model)
 
-    # The descent lemma, and then the descent itself, each as far as rounding lets values show it.
-    noise = rounding(track.parts, weights, lipschitz, ahead)
-    bend = terms[0] + weights[0] * terms[1] - before - trees.dot(slopes, step) - noise
-    allowed = _inner(lipschitz, step, step) / 2
-    defined = jnp.isfinite(before + _inner(1 / lipschitz, slopes, slopes))
-    too_long = defined & ~((bend <= allowed) & jnp.isfinite(bend))
-    too_long &= lipschitz.max() < jnp.finfo(lipschitz.dtype).max / 1e4
-    harmful = track.leap & ~too_long & ~(blend.value(terms - track.parts, weights) <= noise)
-    accepted = ~too_long & ~harmful
+    def step() -> Track:
+        after = descend(objective, track, model, solution, sample, tol)
+        # A stage need have no minimum while ε is large.
+        excess = track.parts - track.anchor_parts
+        lost = opened & (track.passes > 0) & (excess[0] + excess[3] > track.ceiling)
+        return chosen(lost, review.next_stage(after, model, jnp.full_like(tol, 0.1), True), after)
 
-    # Overflow says only that the step was far too long.
-    excess = jnp.nan_to_num(divide(bend, allowed), nan=16, posinf=16, neginf=16)
-    factor = jnp.where(too_long, jnp.clip(excess, 2, 16), _secant_excess(track, slopes, noise))
-    track = amended(track, factor > 1, lipschitz=lipschitz * factor, raised=True)
-    track = amended(track, defined, secant=(ahead, slopes))
-    track = amended(track, harmful, ahead=z, leap=False, streak=0)
+    def decide() -> Track:
+        reviewed = review.review(objective, track, model, solution, tol)
+        checked = verdict.check(objective, track, model, solution.x, sample, tol)
+        after = chosen(opened, reviewed, opening.open_path(objective, track, model))
+        after = chosen(task == CHECK, checked, after)
+        if objective.counts_coupling:
+            confirmed = verdict.confirm(objective, track, model, solution.x)
+            after = chosen(task == CONFIRM, confirmed, after)
+        return chosen(task == PREPARE, opening.prepare(objective, track, model), after)
 
-    # The momentum restarts when the step turns against it (O'Donoghue and Candès 2015).
-    streak = jnp.where(_inner(lipschitz, step, move) < 0, 0, track.streak)
-    track = amended(
-        track,
-        accepted,
-        ahead=trees.add_scaled(new, streak / (streak + _PATIENCE), move),
-        leap=streak > 0,
-        streak=streak + 1,
-        duals=split.dual,
-        parts=terms,
-    )
-    return point, accepted, track._replace(passes=track.passes + 1)
+    return rarely(task != STEP, decide, rarely(task == STEP, step, track))
 
 
-def _secant_excess(track: Track, slopes: Blocks, noise: Array) -> Array:
-    """What L must grow by, judging by the last two gradients, which see more finely than values."""
-    apart, turn = trees.subtract((track.ahead, slopes), track.secant)
-    blur = jnp.sqrt(64 * jnp.finfo(noise.dtype).eps * noise)
-    found = jnp.sqrt(_inner(1 / track.lipschitz, turn, turn)) - blur
-    ratio = divide(found, jnp.sqrt(_inner(track.lipschitz, apart, apart)))
-    # Momentum is stable up to 4/3.
-    return jnp.where(ratio > 1.2, jnp.minimum(ratio, 4), 1)
+def _solve(
+    objective: Objective, track: Track, model: Model, tol: Array
+) -> tuple[linear.Solution, Array]:
+    """The linear system of the track's task, which is one piece of code for them all."""
+    task, slopes = track.task, model.slopes
+    # What the stage has left undone counts towards the rest of the path, unless it is rounding.
+    rest = model.vanishing + jnp.where(track.quiet, 0, slopes.total)
+    worth = (track.number > 0) & review.is_near(model, tol) & objective.has_upper
+    b = jnp.where((task == MEASURE) & worth, rest, 0)
+    for case, side in ((STEP, -slopes.total), (CHECK, -model.lasting), (CONFIRM, slopes.coupling)):
+        b = jnp.where(task == case, side, b)
+    damping = model.damped(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
+    damping = jnp.where(task == CHECK, verdict.least_damping(track, model), damping)
+    system = model.system(track.stage.weights, damping, alone=task == CHECK)
+    return linear.solve(system, b, _accuracy(track, model, b, tol), track.dense)
+
+
+def _accuracy(track: Track, model: Model, b: Array, tol: Array) -> Array:
+    """The relative residual at which conjugate gradients may stop."""
+    units, eps = model.units, float(jnp.finfo(b.dtype).eps)
+    rounding = divide(eps, units.lengths(b / units.positive)[1])
+    # An accurate direction is wasted while steps are long, or are cut short by kinks.
+    step = jnp.clip(track.stride, jnp.where(track.length > 0.7, 0.01, 0.1), 0.2)
+    step = jnp.where(track.number == 0, jnp.clip(rounding / 10, step, 0.5), step)
+    # With uneven curvatures, though, a rough one can miss the weak coordinates time after time.
+    step = jnp.where((track.passes > 10) & ~is_even(units.lower), eps**0.5, step)
+    # Along the lower solutions, a residual is amplified as if only the upper level resisted.
+    other = jnp.clip(divide(tol / 10, model.distance(b / model.metric)), eps, eps**0.5)
+    other = jnp.where(track.task == CHECK, jnp.clip(rounding / 100, eps**0.5, 0.1), other)
+    return jnp.where(track.task == STEP, step, other).astype(b.dtype)
