@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from binno_jax.factorization.models import RMC, SLRF
     from binno_jax.matrices.sharding import shard_rows
     from binno_jax.problem import Problem
+    from binno_jax.selection.fill import fill
     from binno_jax.selection.sweep import rank_sweep
     from binno_jax.selection.tune import tune
     from binno_jax.solvers.result import Result, Status
@@ -35,6 +36,7 @@ __all__ = [
     "check_gradients",
     "descent_products",
     "factorize",
+    "fill",
     "metrics",
     "prox",
     "rank_sweep",
@@ -56,6 +58,7 @@ _HOMES = {
     "check_gradients": "checks.gradients",
     "descent_products": "checks.descent",
     "factorize": "factorization.factorize",
+    "fill": "selection.fill",
     "rank_sweep": "selection.sweep",
     "separate": "video",
     "shard_rows": "matrices.sharding",

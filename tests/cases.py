@@ -80,3 +80,27 @@ def adjusted_variance(matrix, loadings):
     loadings = loadings[loadings.any(1)]
     scores = matrix @ loadings.T / np.linalg.norm(loadings, axis=1)
     return np.sum(np.diag(np.linalg.qr(scores)[1]) ** 2) / np.sum(matrix**2)
+
+
+def a_fifth_hidden(name):
+    """A real table with further holes, and the error there in column standard deviations."""
+    whole = load(name).M.astype(float)
+    hidden = (np.random.default_rng(0).random(whole.shape) < 0.2) & np.isfinite(whole)
+    spreads = np.where(np.nanstd(whole, 0) > 0, np.nanstd(whole, 0), 1)
+
+    def error(filled):
+        return float(np.sqrt(np.mean(((filled - whole) / spreads)[hidden] ** 2)))
+
+    return np.where(hidden, np.nan, whole), error
+
+
+def by_chained_regressions(table):
+    """`IterativeImputer` at its defaults, on standardised columns."""
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    means, spreads = np.nanmean(table, 0), np.nanstd(table, 0)
+    spreads = np.where(spreads > 0, spreads, 1)
+    return means + spreads * IterativeImputer(random_state=0).fit_transform(
+        (table - means) / spreads
+    )

@@ -11,7 +11,7 @@ LAYERS = [
     {"solvers"},
     {"factorization", "baselines", "checks", "metrics"},
     {"selection"},
-    {"sklearn", "video", "plot", "io", "datasets"},
+    {"sklearn", "estimators", "video", "plot", "io", "datasets"},
     {"cli", "experiments", "__main__", "__init__"},
 ]
 

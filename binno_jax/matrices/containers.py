@@ -28,7 +28,7 @@ class Contents:
         return f"; to fit around missing cells, pass mask={self.finite}"
 
 
-def _is_instance(value: object, module: str, *names: str) -> bool:
+def is_instance(value: object, module: str, *names: str) -> bool:
     """`isinstance` that imports nothing: no value can come from a module that is not loaded."""
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, n) for n in names))
@@ -36,7 +36,7 @@ def _is_instance(value: object, module: str, *names: str) -> bool:
 
 def is_sparse(matrix: MatrixLike) -> bool:
     """Whether it is one of SciPy's or JAX's sparse matrices."""
-    return _is_instance(matrix, "scipy.sparse", "sparray", "spmatrix") or _is_instance(
+    return is_instance(matrix, "scipy.sparse", "sparray", "spmatrix") or is_instance(
         matrix, "jax.experimental.sparse", "BCOO", "BCSR"
     )
 
@@ -44,10 +44,10 @@ def is_sparse(matrix: MatrixLike) -> bool:
 def labels_of(matrix: MatrixLike) -> tuple[Labels, Labels]:
     """The row and column labels, where the container has them."""
     rows = columns = None
-    if _is_instance(matrix, "polars", "DataFrame"):
+    if is_instance(matrix, "polars", "DataFrame"):
         rows, numbers = _split_polars(matrix)
         columns = numbers.columns
-    elif _is_instance(matrix, "xarray", "DataArray"):
+    elif is_instance(matrix, "xarray", "DataArray"):
         if matrix.ndim == 2:
             rows, columns = (matrix.indexes.get(name) for name in matrix.dims)
     else:
@@ -67,11 +67,11 @@ def unwrap(matrix: MatrixLike, dense: bool = False) -> Contents:
     if isinstance(matrix, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(matrix)
         return Contents(matrix.data, ~hidden if hidden.any() else None)
-    if _is_instance(matrix, "pandas", "DataFrame"):
+    if is_instance(matrix, "pandas", "DataFrame"):
         return (not dense and _sparse_frame(matrix)) or _dense_frame(matrix)
-    if _is_instance(matrix, "polars", "DataFrame"):
+    if is_instance(matrix, "polars", "DataFrame"):
         return _polars_frame(matrix)
-    if _is_instance(matrix, "xarray", "DataArray"):
+    if is_instance(matrix, "xarray", "DataArray"):
         return Contents(matrix.data)
     if hasattr(matrix, "row_labels"):
         values = matrix.values
@@ -106,7 +106,7 @@ def _dense_frame(frame: MatrixLike) -> Contents:
 def _sparse_frame(frame: MatrixLike) -> Contents | None:
     """The entries of a frame whose columns mostly leave out zeros, or mostly NaN."""
     dtypes = list(frame.dtypes)
-    fills = np.array([t.fill_value for t in dtypes if _is_instance(t, "pandas", "SparseDtype")])
+    fills = np.array([t.fill_value for t in dtypes if is_instance(t, "pandas", "SparseDtype")])
     if 2 * len(fills) <= len(dtypes) or any(dtype.kind not in "biuf" for dtype in dtypes):
         return None
     missing = sys.modules["pandas"].isna(fills)
@@ -154,9 +154,9 @@ def aligned_mask(matrix: MatrixLike, mask: MatrixLike) -> MatrixLike:
 
 def aligned(matrix: MatrixLike, table: MatrixLike, name: str, axes: tuple[int, ...]) -> MatrixLike:
     """A second table's cells in the matrix's order: by label, along `axes` that both label."""
-    if _is_instance(table, "pandas", "Series"):  # one row, such as a number for each column
+    if is_instance(table, "pandas", "Series"):  # one row, such as a number for each column
         table, axes = table.to_frame().T, (1,)
-    both_named = all(_is_instance(each, "xarray", "DataArray") for each in (matrix, table))
+    both_named = all(is_instance(each, "xarray", "DataArray") for each in (matrix, table))
     if both_named and set(table.dims) == set(matrix.dims):
         table = table.transpose(*matrix.dims)
     given = labels_of(table)

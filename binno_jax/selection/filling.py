@@ -84,28 +84,9 @@ class Imputer(NamedTuple):
         guesses = guesses if self.bounds is None else guesses.clip(*self.bounds)
         return np.where(np.isnan(values), guesses, values)
 
-    def __str__(self) -> str:
-        found = f"{self.rank} component{'s' * (self.rank != 1)} above the noise."
-        if np.isnan(self.error):
-            return f"{found} There are too few cells to measure the error to expect."
-        verdict = " The fills are little better than the means." * self.is_poor
-        return (
-            f"{found} On hidden cells the error was {self.error:.3g} column standard deviations, "
-            f"against {self.baseline_error:.3g} for the column means.{verdict}"
-        )
-
-    @property
-    def is_poor(self) -> bool:
-        return bool(self.error > 0.95 * self.baseline_error)
-
 
 def learn(values: np.ndarray, rank: int | None, clip: bool, key: int) -> Imputer:
     """From float64 values with NaN for missing cells."""
-    if np.isinf(values).any():
-        row, column = np.argwhere(np.isinf(values))[0]
-        raise ValueError(
-            f"the table holds Inf at row {row}, column {column}; NaN marks a missing cell"
-        )
     if np.isnan(values).all():
         raise ValueError("no cell of the table is observed, so there is nothing to fill from")
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -157,3 +138,34 @@ def _held_out_errors(
         guesses.append(np.nansum(rest, 0) / np.maximum(np.sum(~np.isnan(rest), 0), 1))
         squares += [np.sum((guess - table)[hidden] ** 2) for guess in guesses]
     return list(map(float, np.sqrt(squares / count) if count else squares + np.nan))
+
+
+class Completion(NamedTuple):
+    """A filled table, and what to expect of it."""
+
+    values: np.ndarray
+    rank: int
+    error: float
+    baseline_error: float
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(self.error > 0.95 * self.baseline_error)
+
+    def __str__(self) -> str:
+        found = f"{self.rank} component{'s' * (self.rank != 1)} above the noise."
+        if np.isnan(self.error):
+            return f"{found} There is too little to measure the error to expect."
+        verdict = " The fills are little better than those means." * self.is_poor
+        return (
+            f"{found} On hidden cells the error was {self.error:.3g} column standard deviations, "
+            f"against {self.baseline_error:.3g} for the column means.{verdict}"
+        )
+
+
+def complete(
+    values: np.ndarray, *, rank: int | None = None, clip: bool = True, key: int = 0
+) -> Completion:
+    """Float64 values with their NaN filled in. A column with no observed cell stays NaN."""
+    imputer = learn(values, rank, clip, key)
+    return Completion(imputer.filled(values), imputer.rank, imputer.error, imputer.baseline_error)

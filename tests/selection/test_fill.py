@@ -1,0 +1,112 @@
+"""`fill` and `LowRankImputer`."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+from sklearn.utils.estimator_checks import check_estimator
+
+import binno_jax as bj
+from binno_jax.selection.gaussian import FactorModel, FullModel
+from binno_jax.sklearn import LowRankImputer
+from tests import cases
+
+RNG = np.random.default_rng(0)
+UNITS = np.logspace(-3, 4, 8)
+WHOLE = (
+    RNG.normal(size=(200, 2)) @ RNG.normal(size=(2, 8)) + 0.1 * RNG.normal(size=(200, 8))
+) * UNITS
+WHOLE[:, 3] += 1.7e9
+HOLES = RNG.random(WHOLE.shape) < 0.15
+TABLE = np.where(HOLES, np.nan, WHOLE)
+
+
+def error(filled):
+    return np.sqrt(np.mean(((np.asarray(filled, float) - WHOLE) / WHOLE.std(0))[HOLES] ** 2))
+
+
+def test_both_models_give_the_conditional_mean():
+    rng = np.random.default_rng(1)
+    model = FactorModel(rng.normal(size=5), rng.normal(size=(2, 5)), rng.random(5) + 0.1)
+    row, covariance = np.array([[1.0, np.nan, -2.0, np.nan, 0.5]]), model.covariance()
+    seen = ~np.isnan(row[0])
+    weights = np.linalg.solve(covariance[seen][:, seen], (row[0] - model.mean)[seen])
+    for each in (model, FullModel(model.mean, np.linalg.inv(covariance))):
+        np.testing.assert_allclose(each.filled(row)[0], model.mean + covariance[:, seen] @ weights)
+
+
+def test_only_the_holes_change_and_the_report_is_honest():
+    filled, report = bj.fill(TABLE, report=True)
+    np.testing.assert_array_equal(filled[~HOLES], WHOLE[~HOLES])
+    assert np.all((filled >= np.nanmin(TABLE, 0)) & (filled <= np.nanmax(TABLE, 0)))
+    assert report.rank == 2 and error(filled) < 0.3 and "column means" in str(report)
+    assert report.error == pytest.approx(error(filled), rel=0.25)
+    assert report.baseline_error == pytest.approx(1, abs=0.05) and np.isnan(TABLE).any()
+
+
+def test_a_data_frame_comes_back_whole():
+    frame = pd.DataFrame(TABLE, index=[f"r{i // 2}" for i in range(200)]).add_prefix("c")
+    frame["c7"] = frame["c7"].round().astype("Int64")
+    frame.insert(2, "site", ["a", None] * 100)
+    frame["day"], frame["unit"] = pd.date_range("2020-01-01", periods=200), [7, None] * 100
+    frame["empty"] = np.nan
+    with pytest.warns(UserWarning, match="no observed cell stay missing: 1 of"):
+        filled = bj.fill(frame)
+    for name in ("site", "day", "empty"):
+        pd.testing.assert_series_equal(filled[name], frame[name])
+    assert list(filled) == list(frame) and (filled["unit"] == 7).all()
+    assert error(filled.filter(regex=r"^c\d")) < 0.3
+
+
+def test_other_containers_keep_their_kind():
+    expected = bj.fill(TABLE)
+    frame = pl.DataFrame(TABLE, orient="row").fill_nan(None).with_columns(name=pl.lit("x"))
+    np.testing.assert_array_equal(bj.fill(frame).drop("name").to_numpy(), expected)
+    masked = bj.fill(np.ma.array(WHOLE, mask=HOLES))
+    assert np.ma.isMaskedArray(masked) and masked.tolist() == expected.tolist()
+    assert bj.fill(TABLE.tolist()) == expected.tolist()
+    assert bj.fill(TABLE.astype("f4")).dtype == np.float32
+
+
+def test_noise_is_said_to_be_no_better_than_its_means():
+    with pytest.warns(UserWarning, match="0 components.*little better"):
+        bj.fill(np.where(HOLES, np.nan, np.random.default_rng(1).normal(size=HOLES.shape)))
+
+
+def test_the_imputer_fills_new_rows_and_may_leave_the_range():
+    imputer = LowRankImputer().fit(TABLE)
+    np.testing.assert_array_equal(imputer.transform(TABLE), bj.fill(TABLE))
+    far = WHOLE.mean(0) + 20 * (WHOLE[:1] - WHOLE.mean(0))
+    row = np.where(np.arange(8) == 7, np.nan, far)
+    assert imputer.transform(row)[0, 7] in (np.nanmin(TABLE[:, 7]), np.nanmax(TABLE[:, 7]))
+    free = LowRankImputer(clip=False).fit(TABLE).transform(row)
+    assert free[0, 7] == pytest.approx(far[0, 7], abs=4 * UNITS[7])
+
+
+@pytest.mark.parametrize(
+    ("table", "reason"),
+    [
+        (np.full((3, 3), np.nan), "nothing to fill from"),
+        ([[1, np.inf], [np.nan, 2]], "Inf at row 0, column 1"),
+        (scipy.sparse.eye_array(3), "absent='missing'"),
+        (pd.DataFrame({"a": ["x", None]}), "empty"),
+    ],
+)
+def test_what_cannot_be_filled_is_refused(table, reason):
+    with pytest.raises((TypeError, ValueError), match=reason):
+        bj.fill(table)
+
+
+@pytest.mark.slow
+def test_estimator_checks():
+    results = check_estimator(LowRankImputer(), on_fail=None, on_skip=None)
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["glass", "sonar"])
+def test_real_tables_are_filled_better_than_by_chained_regressions(name):
+    table, error_of = cases.a_fifth_hidden(name)
+    assert error_of(bj.fill(table)) < 0.99 * error_of(cases.by_chained_regressions(table))
