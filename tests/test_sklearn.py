@@ -237,3 +237,17 @@ def test_bad_input(fitted):
         fitted.transform(M + np.inf)
     with pytest.raises(ValueError, match="dense"):
         fitted.transform(scipy.sparse.csr_array(M * np.nan))
+
+
+def test_no_small_row_of_counts_is_coded_as_nothing():
+    for rng in map(np.random.default_rng, range(3)):
+        rates = rng.dirichlet(np.full(4, 0.5), 120) @ rng.dirichlet(np.full(96, 0.3), 4)
+        counts = rng.poisson(rates * np.exp(rng.normal(6.5, 1.8, (120, 1)))).astype("f4")
+        assert SparseLowRank(4, nonnegative=True).fit_transform(counts).any(1).all()
+
+
+def test_components_alone_do_not_make_a_fitted_estimator():
+    estimator = SparseLowRank(5)
+    estimator.components_ = Y_TRUE
+    with pytest.raises(NotFittedError):
+        estimator.transform(M)

@@ -15,12 +15,14 @@ from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
 from binno_jax.factorization.signed.product import best_product
 from binno_jax.factorization.spectrum.svd import lapack_threads
-from binno_jax.selection.gaussian import FactorModel, FullModel, refined
+from binno_jax.selection.gaussian import FactorModel, FullModel, Regressions, refined, regressions
 
 _FIRST_RANK, _MOST_RANK, _ROUNDS = 24, 48, 100
-_SHARES = 0.0, 0.2, 0.5, 0.8, 0.97  # of the table's own covariance
-_MOST_WORK = 2e9  # multiplications in a step of EM, beyond which the factor model stands alone
+_SHARES = 0.5, 0.95  # of the table's own covariance
+_MOST_WORK = 3e10  # multiplications that a refinement may take
 _FOLDS, _ENOUGH_CELLS = 10, 8000  # hidden in all
+
+_Model = FactorModel | FullModel | Regressions
 
 
 @promotion.standard
@@ -65,7 +67,7 @@ def _factor_model(table: np.ndarray, rank: int, key: int) -> FactorModel:
 class Imputer(NamedTuple):
     """What was learnt from a table: enough to fill other rows like its own."""
 
-    model: FactorModel | FullModel  # of the standardised `used` columns
+    model: _Model  # of the standardised `used` columns
     used: np.ndarray  # the columns that vary
     centres: np.ndarray  # NaN for a column with no observed cell
     spreads: np.ndarray
@@ -103,30 +105,39 @@ def learn(values: np.ndarray, rank: int | None, clip: bool, key: int) -> Imputer
         return Imputer(means, used, centres, spreads, bounds, 0, np.nan, np.nan)
 
     # A rank that the user set is the whole model.
-    shares = _SHARES if rank is None and _is_affordable(table) else _SHARES[:1]
+    depth = _affordable_depth(table) if rank is None else 0
     room = min(table.shape) - 1
     stored = min(rank or _FIRST_RANK, room)
     model = _factor_model(table, stored, key)
     if rank is None and len(model.loadings) == stored < min(room, _MOST_RANK):
         model = _factor_model(table, stored := min(room, _MOST_RANK), key)
-    *errors, baseline = _held_out_errors(table, stored, shares, clip, key)
+    *errors, baseline = _held_out_errors(table, stored, depth, clip, key)
     best = int(np.argmin(np.nan_to_num(errors)))
-    chosen, found = refined(model, table, shares[best]), len(model.loadings)
+    chosen, found = _candidates(model, table, depth)[best], len(model.loadings)
     return Imputer(chosen, used, centres, spreads, bounds, found, errors[best], baseline)
 
 
-def _is_affordable(table: np.ndarray) -> bool:
+def _affordable_depth(table: np.ndarray) -> int:
+    """0 for the factor model alone, 1 for a full covariance too, 2 for regressions too."""
     (m, n), holes = table.shape, np.isnan(table).sum(1) + table.shape[1] / _FOLDS
-    return bool(np.sum(holes**3) + (m + n) * n**2.0 <= _MOST_WORK)
+    # Many small inverses run far below the speed of one large product.
+    full = 15 * (np.sum(holes**3) + (m + n) * n**2.0)
+    return int(full <= _MOST_WORK) + int(full + (m + 10 * n) * n**3.0 <= _MOST_WORK)
 
 
-def _held_out_errors(
-    table: np.ndarray, rank: int, shares: tuple[float, ...], clip: bool, key: int
-) -> list[float]:
-    """For each share, and last for the column means."""
+def _candidates(model: FactorModel, table: np.ndarray, depth: int) -> list[_Model]:
+    full = [refined(model, table, share) for share in _SHARES if depth]
+    if depth < 2:
+        return [model, *full]
+    regressed = regressions(full[0], table)
+    return [model, *full, regressed._replace(share=0.5), regressed]
+
+
+def _held_out_errors(table: np.ndarray, rank: int, depth: int, clip: bool, key: int) -> list[float]:
+    """For each candidate, and last for the column means."""
     observed = ~np.isnan(table)
     folds = np.random.default_rng([key, 1]).integers(_FOLDS, size=table.shape)
-    squares, count = np.zeros(len(shares) + 1), 0
+    squares, count = np.zeros(2 * depth + 2), 0
     for fold in range(_FOLDS):
         rest = np.where(folds == fold, np.nan, table)
         hidden = observed & (folds == fold) & ~np.isnan(rest).all(0)
@@ -134,7 +145,7 @@ def _held_out_errors(
             continue
         model, count = _factor_model(rest, rank, key), count + hidden.sum()
         bounds = (np.fmin.reduce(rest), np.fmax.reduce(rest)) if clip else (None, np.inf)
-        guesses = [refined(model, rest, share).filled(rest).clip(*bounds) for share in shares]
+        guesses = [each.filled(rest).clip(*bounds) for each in _candidates(model, rest, depth)]
         guesses.append(np.nansum(rest, 0) / np.maximum(np.sum(~np.isnan(rest), 0), 1))
         squares += [np.sum((guess - table)[hidden] ** 2) for guess in guesses]
     return list(map(float, np.sqrt(squares / count) if count else squares + np.nan))

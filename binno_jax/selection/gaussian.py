@@ -7,6 +7,7 @@ import numpy as np
 
 _NUMBERS_AT_ONCE = 1 << 22
 _EM_STEPS = 6
+_RIDGES = np.logspace(-4, 2, 13)[:, None]  # for each row of the regression
 
 
 class FactorModel(NamedTuple):
@@ -65,13 +66,11 @@ def _by_count(missing: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield rows, np.nonzero(missing[rows])[1].reshape(-1, count)
 
 
-def refined(model: FactorModel, table: np.ndarray, share: float) -> FactorModel | FullModel:
+def refined(model: FactorModel, table: np.ndarray, share: float) -> FullModel:
     """The covariance by EM, of which this `share` is the table's own and the rest the model's.
 
     Real tables have many correlations that are each too weak to earn a component.
     """
-    if share == 0:
-        return model
     target = model.covariance()
     full = FullModel(model.mean, np.linalg.inv(target))
     for _ in range(_EM_STEPS):
@@ -80,3 +79,39 @@ def refined(model: FactorModel, table: np.ndarray, share: float) -> FactorModel 
         own = ((filled - mean).T @ (filled - mean) + unsure) / len(table)
         full = FullModel(mean, np.linalg.inv(share * own + (1 - share) * target))
     return full
+
+
+class Regressions(NamedTuple):
+    """After a model's fill, each column in turn is regressed on the others."""
+
+    model: FullModel
+    slopes: np.ndarray  # a row for each column
+    intercepts: np.ndarray
+    share: float = 1.0  # of the answer; the rest is the model's
+
+    def filled(self, table: np.ndarray) -> np.ndarray:
+        """The table with its NaN replaced."""
+        first = self.model.filled(table)
+        out = first.copy()
+        for j, holes in enumerate(np.isnan(table).T):
+            out[holes, j] = out[holes] @ self.slopes[j] + self.intercepts[j]
+        return first + self.share * (out - first)
+
+
+def regressions(model: FullModel, table: np.ndarray) -> Regressions:
+    """Each with the ridge of highest evidence: one covariance shrinks all columns alike."""
+    out, n = model.filled(table), table.shape[1]
+    slopes, intercepts = np.zeros((n, n)), np.zeros(n)
+    for j, holes in enumerate(np.isnan(table).T):
+        if holes.all():
+            continue
+        rows, others = out[~holes], np.arange(n) != j
+        means, gram = rows.mean(0), np.cov(rows.T, bias=True)
+        squares, axes = np.linalg.eigh(gram[others][:, others])
+        pulls, shrunk = gram[j, others] @ axes, squares.clip(0) + _RIDGES
+        left = np.maximum(gram[j, j] - np.sum(pulls**2 / shrunk, axis=1), 1e-12)
+        surprise = len(rows) * np.log(left) + np.log(shrunk / _RIDGES).sum(1)
+        slopes[j, others] = axes @ (pulls / shrunk[surprise.argmin()])
+        intercepts[j] = means[j] - slopes[j] @ means
+        out[holes, j] = out[holes] @ slopes[j] + intercepts[j]
+    return Regressions(model, slopes, intercepts)

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from binno_jax.cli import shared
+import binno_jax as bj
+from binno_jax.cli import main, shared
 from binno_jax.datasets import planted
 from binno_jax.io import load_fit, read_matrix, write_table
 
@@ -207,3 +208,27 @@ def test_clip(run_cli, data_dir):
     values = np.linalg.svd(read_matrix(data_dir / "demo.avi").values, compute_uv=False)
     assert 1 <= report["error"] * np.linalg.norm(values) / np.linalg.norm(values[5:]) < 1.12
     assert (report["input"]["frame_shape"], contents("out")) == ([48, 48], FILES)
+
+
+@pytest.mark.slow
+def test_a_learnt_rank_with_a_second_table_and_known_parts(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    x, y = (
+        rng.exponential(size=(60, 3)),
+        rng.exponential(size=(3, 12)) * (rng.random((3, 12)) < 0.7),
+    )
+    stated = np.where(rng.random((60, 12)) < 0.1, 5, 0.01)
+    rows, columns = [f"day{i}" for i in range(60)], list("abcdefghijkl")
+    pd.DataFrame(x @ y + stated * rng.normal(size=(60, 12)), rows, columns).to_csv(
+        tmp_path / "m.csv"
+    )
+    pd.DataFrame(stated, rows, columns).iloc[::-1, ::-1].to_csv(tmp_path / "u.csv")
+    pd.DataFrame(y[:1], ["salt"], columns).iloc[:, ::-1].to_csv(tmp_path / "k.csv")
+    table, out = str(tmp_path / "m.csv"), str(tmp_path / "out")
+    flags = ["--uncertainty", str(tmp_path / "u.csv"), "--known", str(tmp_path / "k.csv")]
+    assert main(["factorize", table, "--nonnegative", *flags, "--out", out]) == 0
+    assert "3 found above the noise" in capsys.readouterr().out
+    fit = bj.io.load_fit(tmp_path / "out" / "fit.npz")
+    np.testing.assert_allclose(fit.y[0], y[0], rtol=1e-6)
+    assert np.median(abs(fit.reconstruct() - x @ y)) < 0.02
+    assert main(["factorize", table, "--resume", out]) == 0

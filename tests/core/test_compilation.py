@@ -1,5 +1,6 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -36,3 +37,14 @@ def test_threads_that_want_one_program_compile_it_once(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         assert list(map(int, pool.map(double, np.arange(3, dtype=np.int32)))) == [0, 2, 4]
     assert len(compiled) == 1
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux lists its mappings")
+def test_programs_beyond_the_limit_are_freed(monkeypatch):
+    monkeypatch.setattr(compilation, "_HELD", 4)
+    monkeypatch.setattr(compilation, "_held", type(compilation._held)())
+    power, mappings = compilation.jit(lambda a, k: (a**k).cumsum(), static="k"), []
+    for k in range(2, 42):
+        assert power(np.ones(3, "f4"), k)[-1] == 3
+        mappings.append(len(Path("/proc/self/maps").read_text().splitlines()))
+    assert mappings[-1] - mappings[9] < 10 * (mappings[3] - mappings[0]) / 3

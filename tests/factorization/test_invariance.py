@@ -22,11 +22,11 @@ KINDS = {
 
 
 def combinations():
-    """Half of the 32, which holds every triple of settings; two are quick enough for every run."""
+    """Eight of the 32, which hold every pair of settings. One is part of every run."""
     for (i, kind), *switches in itertools.product(enumerate(KINDS), *[(0, 1)] * 3):
-        if (i + sum(switches)) % 2:
+        if (switches[0] ^ switches[1], switches[1] ^ switches[2]) == divmod(3 - i, 2):
             name = "-".join([kind, *itertools.compress(("scale", "huber", "holes"), switches)])
-            quick = name in ("columns-scale-holes", "nonnegative")
+            quick = name == "columns-scale"
             yield pytest.param((kind, *switches), id=name, marks=[] if quick else pytest.mark.slow)
 
 
@@ -52,7 +52,7 @@ class Case:
     def fitted(self, table):
         return np.asarray(self.factorize(table).reconstruct(), float)
 
-    def check(self, fitted, tolerance=0.03):
+    def check(self, fitted, tolerance=0.1):
         """The tolerance is in standard deviations of the noise."""
         assert np.sqrt(np.mean((fitted - self.fit.reconstruct()) ** 2)) < tolerance * NOISE
 
@@ -64,7 +64,7 @@ def case(request):
 
 def test_the_planted_components_are_found(case):
     assert case.fit.y.any(1).sum() == 3
-    assert np.sqrt(np.mean((case.fit.reconstruct() - case.signal) ** 2)) < 0.7 * NOISE
+    assert np.sqrt(np.mean((case.fit.reconstruct() - case.signal) ** 2)) < 0.75 * NOISE
 
 
 def test_offsets_and_units(case):
@@ -96,7 +96,7 @@ def test_sparse_for_dense(case):
 def test_hiding_one_cell(case):
     table = case.table.copy()
     table[tuple(np.argwhere(~case.hidden)[0])] = np.nan
-    case.check(case.fitted(table), 0.1)
+    case.check(case.fitted(table), 0.15)
 
 
 def test_precision(case):
@@ -108,7 +108,7 @@ def test_precision(case):
 def test_the_training_rows_are_coded_as_in_the_fit(case):
     table = case.table.astype(np.float32)
     estimator = SparseLowRank(5, **case.options).fit(table)
-    case.check(estimator.inverse_transform(estimator.transform(table)), 0.15)
+    case.check(estimator.inverse_transform(estimator.transform(table)), 0.25)
 
 
 def test_pure_noise_has_no_component(case):

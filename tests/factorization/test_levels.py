@@ -131,7 +131,7 @@ def test_varimax_as_a_function_is_kaisers():
     fit = bj.factorize(M, 4, center="columns", prefer=varimax)
     x, y = np.asarray(fit.x, float), np.asarray(fit.y, float)
     np.testing.assert_allclose(np.cov(x.T, bias=True), np.eye(4), atol=1e-4)
-    assert fit.preference == pytest.approx(varimax(x, y), rel=1e-4)
+    assert fit.preference == pytest.approx(float(varimax(x, y)), rel=1e-4)
     _, values, right = np.linalg.svd(x @ y, full_matrices=False)
     loadings, turn = right[:4].T * values[:4] / 150**0.5, np.eye(4)
     for _ in range(500):

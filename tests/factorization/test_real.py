@@ -32,3 +32,18 @@ def test_eighteen_loadings_explain_pitprops_as_well_as_the_elastic_net():
     for matrix in map(cases.pitprops, range(5)):
         fit = bj.factorize(matrix, 6, nonzeros=(None, 18))
         assert np.count_nonzero(fit.y) <= 18 and cases.adjusted_variance(matrix, fit.y) >= 0.758
+
+
+def test_so_do_small_samples_of_it():
+    answers, counts = load("bfi").M, []
+    for seed in range(30):
+        sample = answers[np.random.default_rng(seed).permutation(len(answers))[:800]]
+        fit = bj.factorize(sample, 5, mask=np.isfinite(sample), center="columns")
+        counts.append(cases.right_traits(np.asarray(fit.y)))
+    assert np.mean(counts) >= 24.7
+
+
+def test_word_counts_are_advised_the_loss_for_counts():
+    with pytest.warns(UserWarning, match="loss='poisson'") as caught:
+        bj.factorize(load("tr11").M, 9, nonnegative=True)
+    assert "scale" not in str(caught[0].message)

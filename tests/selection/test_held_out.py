@@ -95,3 +95,12 @@ def test_ranks_too_high_to_test_are_nan():
     errors, rank, _ = suggest(np.outer(np.arange(1, 9), np.arange(1, 7)), [1, 4, 5, 6])
     assert np.isnan(errors).tolist() == [False, False, True, True] and rank == 1
     assert suggest(np.ones((1, 5)), [1])[1] is None
+
+
+def test_weak_traits_are_found_as_by_parallel_analysis():
+    found = []
+    for rng in map(np.random.default_rng, range(6)):
+        traits = 0.5 * np.repeat(rng.normal(size=(200, 5)), 4, axis=1)
+        answers = np.round(3 + 1.1 * (traits + 0.75**0.5 * rng.normal(size=(200, 20)))).clip(1, 5)
+        found.append(suggest(answers, range(1, 9), center="columns", scale=True).rank)
+    assert found.count(5) >= 5

@@ -98,6 +98,8 @@ def _findings(fit: Fit, inputs: Inputs, plan: Plan) -> Iterator[str]:
     if int(fit.status) == Status.NONFINITE:
         yield f"the run overflowed {fit.y.dtype} after {fit.n_iter} iterations; rescale the data"
         return
+    if fit.preference is not None and int(fit.status) == Status.NO_JOINT_DESCENT:
+        yield "prefer changed nothing: no better fit was found within 2% of the plain one's error"
     left = float(fit.error if fit.unexplained is None else fit.unexplained)
     if left > 0.5 and not np.any(np.asarray(fit.y)):
         yield f"the factors are all zero: {_why_zero(fit, inputs, plan)}"

@@ -102,6 +102,9 @@ def _shrunk(
     estimate, result = variational.iterate(
         start, inputs.state, seen, noise, jnp.sign(values), inputs.tol, plan.options
     )
+    if seen.weights is None and not noise.measures_columns:  # the columns share one covariance
+        shared = seen.columns.average(estimate.y.covariance)[:, :, None]
+        estimate = estimate._replace(y=estimate.y._replace(covariance=shared))
     return _significant(estimate, seen, noise), result
 
 

@@ -100,7 +100,7 @@ def _pilot_fit(
     floor = typical * (_ROBUST_NOISE_FLOOR if robust else _NOISE_FLOOR)
 
     def estimate(spectrum: Spectrum, noise: Array) -> Array:
-        squares = data.residual(*spectrum.factors()) ** 2 * (cells / freedom)
+        squares = data.standardised(data.residual(*spectrum.factors())) ** 2 * (cells / freedom)
         if robust:
             squares = jnp.minimum(squares, (ROBUST_CLIP * noise) ** 2) * (2 / ROBUST_CLIP**2)
         return jnp.maximum(jnp.sqrt(squares.sum() / cells), floor)

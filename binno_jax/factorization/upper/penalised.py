@@ -77,7 +77,7 @@ def within_budget(
     loss = loss.for_iteration()
     base, eps = loss.value(*plain), jnp.finfo(plain[0].dtype).eps
     # An exact fit has no error to take a share of.
-    room = jnp.maximum(_BUDGET * base, 16 * eps * loss.data.energy() * loss.quadratic)
+    room = jnp.maximum(_BUDGET * base, eps * loss.data.energy() * loss.quadratic)
     # At first, f's change when every entry moves by its own size is worth the whole budget.
     slopes = jax.grad(objective, (0, 1))(*start)
     reach = trees.dot(*jax.tree.map(jnp.abs, (slopes, start)))

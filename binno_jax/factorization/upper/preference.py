@@ -16,6 +16,7 @@ from binno_jax.factorization.request.units import stretch
 from binno_jax.factorization.spectrum.svd import product_svd
 from binno_jax.factorization.upper import penalised, rotation, volume
 from binno_jax.solvers.base import evaluate
+from binno_jax.solvers.result import Status
 
 
 class Preferred(NamedTuple):
@@ -62,6 +63,11 @@ def chosen(outcome: Outcome, plan: Plan, known: Array | None) -> Preferred | Non
         factors = canonical(factors, inputs.known_count)
     even = trees.select(fixed, factors, balanced(*factors))
     result = ending_at(outcome.result, evaluate(inputs.form.problem(inputs.coupling), *even))
+    if inputs.form.nonnegative:
+        stuck = (objective(*factors) >= objective(*plain)) & (result.status == Status.CONVERGED)
+        result = result.replace(
+            status=jnp.where(stuck, jnp.int32(Status.NO_JOINT_DESCENT), result.status)
+        )
     return Preferred(outcome._replace(result=result), shown(*factors), objective(*factors))
 
 
