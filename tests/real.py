@@ -19,10 +19,11 @@ def path(name):
     return found
 
 
-def load(name):
+def load(name, raw=False):
     """A data set's matrix as `.M`, in floats, beside the file's other arrays, such as `.labels`.
 
-    classic3 and pbmc are CSR arrays; pbmc's counts are scaled to 10,000 a cell and logged. jester's
+    classic3 and pbmc are CSR arrays; pbmc's counts are scaled to 10,000 a cell and logged, unless
+    `raw`. jester's
     `.M` is a CSR array of the training ratings, zeros included, and its `.train` and `.test` are
     (rows, columns, ratings).
     """
@@ -30,7 +31,7 @@ def load(name):
         arrays = dict(file)
     if "indptr" in arrays:
         values, starts = arrays.pop("data").astype(np.float32), arrays.pop("indptr")
-        if "total" in arrays:
+        if "total" in arrays and not raw:
             totals = np.repeat(arrays["total"], np.diff(starts))
             values = np.log1p(1e4 * values / totals).astype(np.float32)
         parts = values, arrays.pop("indices").astype(np.int32), starts

@@ -57,7 +57,7 @@ def online_retail(
     >>> market.goods, market.customers, np.expm1(market.matrix).round().tolist()
     (('B', 'A'), ('8', '7'), [[9.0, 0.0], [0.0, 3.0]])
     """
-    from scipy.sparse import csr_array
+    from scipy.sparse import coo_array
 
     if shape is not None and (np.shape(shape) != (2,) or min(shape) < 1):
         raise ValueError(f"shape must be two positive integers or None, not {shape!r}")
@@ -72,8 +72,8 @@ def online_retail(
             f"shape {shape} exceeds the table's {len(goods)} goods and {len(customers)} customers; "
             "shape=None keeps them all"
         )
-    # The constructor adds up repeated purchases.
-    matrix = csr_array((sales["Quantity"].to_numpy(), (rows, columns)))[:m, :n].log1p()
+    # The conversion adds up repeated purchases.
+    matrix = coo_array((sales["Quantity"].to_numpy(), (rows, columns))).tocsr()[:m, :n].log1p()
     return Market(
         matrix if sparse else matrix.toarray(),
         tuple(goods[:m]),

@@ -154,6 +154,7 @@ def _padded_fit(inputs: Inputs, plan: Plan) -> Fit:
     inputs = inputs._replace(coupling=padding.padded(inputs.coupling, true, stored))
     inputs = pipeline.resized(inputs, plan, m=stored.rows, n=stored.columns, r=stored.rank)
     fit = pipeline.brief_fit if buckets.is_brief(stored, inputs.coupling, plan) else pipeline.fit
+    buckets.note_run(stored, inputs.coupling, plan)
     found = fit(inputs, plan._replace(rank=stored.rank))
     return padding.on_device(
         pipeline.resized(found, plan, m=true.rows, n=true.columns, r=true.rank)

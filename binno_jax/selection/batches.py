@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -77,8 +77,12 @@ def run_batches(
     starts: Starts,
     n_init: int,
     progress: bool = False,
+    beside: Sequence[Callable[[], None]] = (),
 ) -> Iterator[Batch]:
-    """Fit each rank's problem from `n_init` starts; batches come in the order that they end."""
+    """Fit each rank's problem from `n_init` starts; batches come in the order that they end.
+
+    The tasks `beside` share their threads.
+    """
     devices = jax.local_devices()[:n_init]
     mesh = Mesh(np.array(devices), ("starts",)) if devices[1:] else None
     place = mesh and NamedSharding(mesh, PartitionSpec())
@@ -98,9 +102,10 @@ def run_batches(
                 others.append(task)
 
     # With each program's first batch ahead, no thread idles while another compiles for it.
-    batches = as_completed([*firsts.values(), *others], schedule.threads)
+    tasks: list[Callable[[], Batch | None]] = [*firsts.values(), *beside, *others]
+    batches = as_completed(tasks, schedule.threads)
     with contextlib.closing(batches), _bar(len(problems) * n_init, plan, progress) as bar:
-        for _, batch in batches:
+        for batch in (batch for _, batch in batches if batch is not None):
             if bar is not None:
                 bar.update(len(batch.members))
             yield batch

@@ -95,10 +95,13 @@ def rank_sweep(
     objective = "psi2" if method == "palm" else "psi1" if prefer == "sparse" else "preference"
     tally = _Tally(ranks, n_init, objective, inputs.known_count)
     problems = dict.fromkeys(ranks, inputs)
+    found = [Suggestion()]
+    # The held-out estimate has a program of its own, which compiles beside the first batch's.
+    beside = [lambda: found.append(suggest_rank(inputs, plan, ranks))] * bool(held_out)
     with lapack_threads(max(ranks)):
-        for batch in run_batches(problems, plan, planned, starts, n_init, progress):
+        for batch in run_batches(problems, plan, planned, starts, n_init, progress, beside):
             tally.add(batch)
-        suggestion = suggest_rank(inputs, plan, ranks) if held_out else Suggestion()
+    suggestion = found[-1]
 
     rows, columns = labels_of(matrix)
     best = {r: tally.best[r][2].replace(row_labels=rows, column_labels=columns) for r in ranks}

@@ -8,6 +8,10 @@ from importlib.metadata import version
 
 SECTIONS = {
     "results": "results",
+    "counts": "levels",
+    "levels": "levels",
+    "fills": "levels",
+    "waiting": "waiting",
     "speed": "speed",
     "iteration": "solver",
     "limit": "solver",

@@ -1,4 +1,4 @@
-"""The wait for the compiler. BINNO_RELEASED may name a checkout of the last release."""
+"""The wait for the compiler."""
 
 import json
 import os
@@ -39,23 +39,22 @@ print(np.min([[seconds(run) for run in runs] for _ in range(6)], axis=0).tolist(
 """
 
 
-def python(folder, *arguments, cache="cache", checkout=HERE):
+def python(folder, *arguments, cache="cache"):
     """The output of a fresh process."""
-    variables = {"PYTHONPATH": str(checkout), "BINNO_CACHE": cache, "BINNO_CACHE_LIMIT_MB": ""}
+    variables = {"PYTHONPATH": str(HERE), "BINNO_CACHE": cache, "BINNO_CACHE_LIMIT_MB": ""}
     options = {"cwd": folder, "env": os.environ | variables, "capture_output": True}
     return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
 
 
 def calls(folder, method, cache):
-    """Seconds for the first call, the slowest neighbour, a repeat, a later process, the release."""
+    """Seconds for the first call, the slowest neighbour, a repeat, and a later process."""
 
     def run(*sizes, **options):
         return json.loads(python(folder, "-c", CALLS, method, json.dumps(sizes), **options))
 
-    size, released = (100, 5), os.environ.get("BINNO_RELEASED")
+    size = 100, 5
     first, *near, warm = run(size, (99, 5), (104, 5), (100, 4), (100, 6), size, cache=cache)
-    before = run(size, checkout=Path(released).resolve())[0] if released else np.nan
-    return first, max(near), warm, run(size, cache=cache)[0], before
+    return first, max(near), warm, run(size, cache=cache)[0]
 
 
 def first_call():
@@ -64,12 +63,12 @@ def first_call():
         np.save(f"{folder}/m.npy", matrix)
         np.savetxt(f"{folder}/m.csv", matrix[:, :20], delimiter=",")
 
-        shares = "nearby shape or rank ÷ first", "later process ÷ first", "first ÷ the release's"
+        shares = "nearby shape or rank ÷ first", "later process ÷ first"
         header("100×80, rank 5", "first call, s", "warm, s", *shares)
         for method in ("auto", "binno"):
             rounds = [calls(folder, method, f"{method}-{i}") for i in range(ROUNDS)]
-            first, near, warm, later, before = np.min(rounds, axis=0)
-            row(method, first, warm, near / first, later / first, first / before)
+            first, near, warm, later = np.min(rounds, axis=0)
+            row(method, first, warm, near / first, later / first)
 
         command = "-m", "binno_jax", "factorize", "m.csv", "-r", "5", "--out", "out", "--overwrite"
         jobs = command, ("-c", "import jax, matplotlib")

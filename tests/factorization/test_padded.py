@@ -1,5 +1,7 @@
 """An eager fit is padded. The same call under `jax.jit` is not, and is the reference."""
 
+from collections import Counter
+
 import jax
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ MASK = RNG.random(M.shape) < 0.8
 @pytest.fixture(autouse=True)
 def no_history(monkeypatch):
     monkeypatch.setattr(buckets, "_used", {})
+    monkeypatch.setattr(buckets, "_done", Counter())
 
 
 def prepared(matrix, rank, method="auto", **options):
@@ -117,3 +120,16 @@ def test_only_a_short_default_fit_is_left_unoptimised():
 
     assert brief((112, 96, 6)) and not brief((112, 96, 6), "binno")
     assert not brief((2500, 400, 50)) and not brief((20_000, 400, 5))
+
+
+def test_a_loop_over_ranks_takes_two_programs():
+    assert len({stored((1500, 32), rank) for rank in range(1, 11)}) == 2
+
+
+def test_a_size_that_is_used_again_and_again_is_optimised():
+    inputs, plan = prepared(M, 3)
+    size, briefs = buckets.Size(160, 2560, 6, 0), []
+    for _ in range(30):
+        briefs.append(buckets.is_brief(size, inputs.coupling, plan))
+        buckets.note_run(size, inputs.coupling, plan)
+    assert briefs[0] and briefs[5] and not briefs[-1]

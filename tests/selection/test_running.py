@@ -45,8 +45,8 @@ def spy(*arguments):
     return fits
 batches._fit_batch = spy
 from binno_jax.selection import sweep
-options = sweep.Options
-sweep.Options = lambda *given: options(*given, history=False)
+of = sweep.Request.of
+sweep.Request.of = lambda *given, **changes: of(*given, **changes, history=False)
 bj.rank_sweep(matrix, [3], n_init=4, max_iter=10**9, **settings)
 """
 

@@ -1,6 +1,7 @@
 """How far to pad a problem, so that its neighbours can use the same compiled program."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _SHARE, _UNNOTICED = 0.03, 1e8
 _MOST_REUSED = 3.0  # times the work of a fresh size, so that a loop of tiny fits stays quick
 _BRIEF = 5e8  # some 40 ms, at which optimised code repays its compilation after about 30 calls
 _USUAL_ITERATIONS = 1000
+_HOT = 10 * _BRIEF  # a size that has done this much work is worth a program that runs fast
+_LOOP_RANK = 12  # a loop over ranks seldom ends before this one
 
 
 class Size(NamedTuple):
@@ -39,6 +42,7 @@ class Size(NamedTuple):
 
 # In order of first use, so that a call which is repeated gets the same size and the same rounding.
 _used: dict[tuple[object, ...], list[Size]] = {}
+_done: Counter[tuple[object, ...]] = Counter()  # the work that each size has done
 
 
 def true_size(coupling: FactorCoupling, plan: Plan) -> Size:
@@ -52,12 +56,12 @@ def stored_size(coupling: FactorCoupling, plan: Plan) -> Size:
 
     It does not depend on the iteration limit or the start, so a run rounds alike when continued.
     """
-    true, data = true_size(coupling, plan), coupling.data
+    true = true_size(coupling, plan)
 
     def work(size: Size) -> float:
         return _work(size, plan.is_auto, coupling.by_cell)
 
-    def serves(size: Size, allowance: int) -> bool:
+    def serves(size: Size, allowance: float) -> bool:
         holds = all(stored >= real for stored, real in zip(size, true, strict=True))
         # The iterative SVD differs from the direct one by more than rounding.
         alike = size.direct == true.direct
@@ -65,18 +69,43 @@ def stored_size(coupling: FactorCoupling, plan: Plan) -> Size:
         return holds and alike and cheap and size.rank <= min(size[:2])
 
     fresh = next((size for size in _roomy_sizes(true) if serves(size, 1)), true)
-    used = _used.setdefault((type(data), type(coupling), data.dtype, plan.options.method), [])
+    used = _used.setdefault(_kind(coupling, plan), [])
     for size in used:
         if serves(size, 2) and work(size) <= _MOST_REUSED * work(fresh):
             return size
-    used.append(fresh)
+    # The same matrix at a higher rank is a loop over ranks: one more program serves the rest of it.
+    alike = [size for size in used if serves(size._replace(rank=true.rank), 2)]
+    loop = fresh._replace(rank=min(max(_LOOP_RANK, fresh.rank), *fresh[:2]))
+    for size in (*(size for size in alike if size.rank >= true.rank), *[loop] * bool(alike)):
+        if serves(size, math.inf) and is_brief(size, coupling, plan):
+            fresh = size
+            break
+    if fresh not in used:
+        used.append(fresh)
     return fresh
 
 
+def _kind(coupling: FactorCoupling, plan: Plan) -> tuple[object, ...]:
+    """What shapes a program beside the sizes."""
+    data, switches = coupling.data, (plan.algorithm, plan.center, plan.scale)
+    return type(data), type(coupling), data.dtype, plan.options.method, *switches
+
+
+def note_run(size: Size, coupling: FactorCoupling, plan: Plan) -> None:
+    """Count a call towards its size's work."""
+    _done[*_kind(coupling, plan), size] += int(_work(size, plan.is_auto, coupling.by_cell))
+
+
 def is_brief(size: Size, coupling: FactorCoupling, plan: Plan) -> bool:
-    """Whether the run is so short that the compiler should not spend time on making it shorter."""
+    """Whether the run is so short, and so rare, that the compiler should not optimise it."""
     usual = plan.is_auto and plan.options.max_iter <= _USUAL_ITERATIONS
-    return usual and _work(size, True, coupling.by_cell) <= _BRIEF
+    rare = _done[*_kind(coupling, plan), size] < _HOT
+    return (
+        usual
+        and rare
+        and plan.algorithm != "counts"
+        and _work(size, True, coupling.by_cell) <= _BRIEF
+    )
 
 
 def _work(size: Size, auto: bool, by_cell: bool) -> float:
