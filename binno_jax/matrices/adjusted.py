@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide, inner, mm
+from binno_jax._core.types import Pair
 from binno_jax.matrices.base import Data
 
 
@@ -65,6 +66,37 @@ class Adjusted(Data):
 
     def misfit(self, x: Array, y: Array) -> Array:
         return minus(self, x, y).energy()
+
+
+class Transposed(Data):
+    """Mᵀ, behind its products."""
+
+    has_cells: ClassVar[bool] = False
+
+    base: Data
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        return self.base.stored_shape[::-1]
+
+    @property
+    def sides(self) -> Pair:
+        return self.base.sides[::-1]
+
+    def live(self) -> tuple[Array, Array]:
+        return self.base.live()[::-1]
+
+    def for_iteration(self) -> Self:
+        return self.replace(base=self.base.for_iteration())
+
+    def towards_x(self, y: Array) -> Array:
+        return self.base.towards_y(y)
+
+    def towards_y(self, x: Array) -> Array:
+        return self.base.towards_x(x)
+
+    def energy(self) -> Array:
+        return self.base.energy()
 
 
 def minus(data: Data, left: Array, right: Array) -> Data:

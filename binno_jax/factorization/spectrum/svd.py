@@ -12,10 +12,12 @@ from binno_jax._core.spectral import ROUNDING, left_svd, significant
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.spectrum.krylov import ROUGH, THOROUGH, leading_triples
+from binno_jax.matrices.adjusted import Transposed
 from binno_jax.matrices.base import Data
 
 #: Up to this length of the short side, the SVD of a dense matrix is direct.
 DIRECT_SIDE = 512
+_WIDE = 2
 _FAINT = 2.0  # in eps·σ_max: about the least value that the direct SVD resolves
 
 
@@ -62,7 +64,11 @@ def truncated_svd(data: Data, rank: Rank, key: Array, rough: bool = False) -> Sp
     """
     whole = data.whole() if is_direct(data.shape, rank.stored) else None
     if whole is None:
-        x, values, y = leading_triples(data, rank, key, ROUGH if rough else THOROUGH)
+        # The search orthogonalises right vectors, so those should be the short ones.
+        wide = data.shape[1] > _WIDE * data.shape[0] and not data.padding.devices
+        searched = Transposed(data.values, data) if wide else data
+        x, values, y = leading_triples(searched, rank, key, ROUGH if rough else THOROUGH)
+        x, y = (y, x) if wide else (x, y)
     else:
         x, values, y = _leading(whole[0], rank.stored, rank.real, _FAINT if rough else ROUNDING)
         x, y = (y, x) if whole[1] else (x, y)
