@@ -80,6 +80,8 @@ def schedule(inputs: Inputs, plan: Plan, ranks: Sequence[int], n_init: int) -> S
     stored = padded_ranks({rank: starts * time for rank, time in seconds.items()}, _COMPILATION)
     if callable(plan.prefer):  # it would be shown the padding
         stored = {rank: rank for rank in ranks}
+    if inputs.known_count < max(ranks):  # the algorithm expects a place for a free component
+        stored = {rank: max(top, inputs.known_count + 1) for rank, top in stored.items()}
 
     def fits_at_once(rank: int) -> float:
         shared, own = memory_estimate(inputs.coupling, plan._replace(rank=rank))

@@ -100,6 +100,7 @@ def _start(inputs: Inputs, plan: Plan, rough: start.Sketch) -> Factors:
     coupling, rank = inputs.coupling, inputs.rank(plan)
     own = start.rotated(coupling.data, rough)
     if coupling.data.precision is not None:
-        own = start.best_of_several(coupling, own, rank, inputs.key)
+        shown = rank._replace(real=jnp.clip(rough.shown, 1, rank.real))  # the rest would fit noise
+        own = start.best_of_several(coupling, own, shown, inputs.key)
     own = start.given_or(own, inputs.start(), coupling.data, rough, rank)
     return in_place_of_the_nearest(own, inputs.known)
