@@ -48,6 +48,51 @@ def dense_values(contents: Contents, mask: MatrixLike | None) -> tuple[AnyArray,
     return as_matrix(values, advice=", in a cell that the mask calls observed"), mask
 
 
+def opened(
+    matrix: MatrixLike, mask: MatrixLike | None, absent: str | None, *, dense: bool = False
+) -> tuple[Contents, MatrixLike | None, bool]:
+    """A container's contents, the mask in their order, and whether absent cells are missing."""
+    _check_absent(absent)
+    mask = None if mask is None else aligned_mask(matrix, mask)
+    contents = unwrap(matrix, dense=mask is not None)
+    if dense and is_sparse(contents.values) and (absent or contents.absent) != "missing":
+        contents = unwrap(matrix, dense=True)
+    if is_sparse(contents.values):
+        if mask is not None:
+            raise ValueError(
+                "mask needs a dense matrix; to observe only the entries that a sparse one stores, "
+                "pass absent='missing'"
+            )
+    elif absent == "missing" and mask is None and contents.observed is None:
+        raise ValueError(
+            "absent='missing' needs a sparse matrix, since a dense one stores every cell; "
+            "say which are observed with mask=, such as mask=np.isfinite(M) or mask=M != 0"
+        )
+    return contents, mask, (absent or contents.absent) == "missing"
+
+
+def _check_absent(absent: str | None) -> None:
+    if absent is not None:
+        check_choice("absent", absent, ("zero", "missing"))
+
+
+def _as_sharded(data: Data, mask: MatrixLike | None, absent: str | None) -> Data:
+    """Which cells are observed was settled, and checked, when the rows were placed."""
+    _check_absent(absent)
+    sparse = not isinstance(data, Dense)
+    held = "zero" if data.complete else "missing"
+    if sparse and data.padding.devices and absent not in (None, held):
+        raise ValueError(
+            f"these rows were sharded with absent={held!r}; "
+            f"pass absent={absent!r} to shard_rows: shard_rows(rows, absent={absent!r})"
+        )
+    if mask is not None and sparse and data.padding.devices:
+        raise ValueError("mask needs dense rows; for sparse ones, pass absent= to shard_rows")
+    if mask is not None or (absent == "missing" and data.complete):
+        raise ValueError("give the mask of a sharded matrix to shard_rows, with its rows")
+    return data
+
+
 def as_data(
     matrix: MatrixLike,
     mask: MatrixLike | None = None,
@@ -60,30 +105,13 @@ def as_data(
     `absent` is what a sparse matrix's cells without entries are; by default what its container
     says, or else zeros. With `dense`, a DataFrame's sparse columns of zeros are filled in.
     """
-    if absent is not None:
-        check_choice("absent", absent, ("zero", "missing"))
     if isinstance(matrix, Data):
-        if mask is not None or (absent == "missing" and matrix.complete):
-            raise ValueError("give the mask of a sharded matrix to shard_rows, with its rows")
-        return matrix
-    mask = None if mask is None else aligned_mask(matrix, mask)
-    contents = unwrap(matrix, dense=mask is not None)
-    if dense and is_sparse(contents.values) and (absent or contents.absent) != "missing":
-        contents = unwrap(matrix, dense=True)
+        return _as_sharded(matrix, mask, absent)
+    contents, mask, missing = opened(matrix, mask, absent, dense=dense)
     if is_sparse(contents.values):
-        if mask is not None:
-            raise ValueError(
-                "mask needs a dense matrix; to observe only the entries that a sparse one stores, "
-                "pass absent='missing'"
-            )
         from binno_jax.matrices.compress import sparse_data  # dense fits need not wait for SciPy
 
-        return sparse_data(contents.values, (absent or contents.absent) == "missing")
-    if absent == "missing" and mask is None and contents.observed is None:
-        raise ValueError(
-            "absent='missing' needs a sparse matrix, since a dense one stores every cell; "
-            "say which are observed with mask=, such as mask=np.isfinite(M) or mask=M != 0"
-        )
+        return sparse_data(contents.values, missing)
     values, mask = dense_values(contents, mask)
     if mask is None:
         return Dense(operand(values))
