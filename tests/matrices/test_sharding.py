@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import socket
@@ -10,6 +11,7 @@ import pytest
 
 import binno_jax as bj
 from binno_jax.datasets import planted
+from tests.matrices.devices_script import AT_TWO_SIZES, IN_TWO_PROCESSES, SPARSE_CASES, sparse_rows
 
 SCRIPT = Path(__file__).with_name("devices_script.py")
 MATRIX = planted(3, shape=(103, 26), density=0.5).matrix
@@ -48,7 +50,7 @@ def assert_same_as_one_device(found, name):
 
 @pytest.fixture(scope="module")
 def four_devices():
-    return reports(launch(4))[0]
+    return reports(launch(4, "dense"))[0]
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -72,12 +74,74 @@ def test_inside_shard_map_each_device_fits_its_own_block(x64, four_devices):
     np.testing.assert_allclose(four_devices["blocks"], np.vstack(alone), atol=1e-5)
 
 
-def test_two_processes_with_their_own_rows_match_one_device(x64):
+@functools.cache
+def on_one_device(name):
+    absent, options = SPARSE_CASES[name]
+    return bj.factorize(sparse_rows(absent), 3, absent=absent, **options)
+
+
+def assert_same_as_sparse_on_one_device(found, name):
+    fit = on_one_device(name)
+    assert np.asarray(fit.y).any(1).all() and found["status"] == fit.status
+    np.testing.assert_allclose(found["x"], fit.x, atol=1e-6)
+    np.testing.assert_allclose(found["y"], fit.y, atol=1e-6)
+    np.testing.assert_allclose(found["psi"], [fit.psi1, fit.psi2], rtol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def sparse_on_four():
+    return reports(launch(4, "sparse"))[0]
+
+
+@pytest.mark.parametrize("name", SPARSE_CASES)
+def test_sparse_rows_on_four_devices_match_one(x64, sparse_on_four, name):
+    assert_same_as_sparse_on_one_device(sparse_on_four[name], name)
+    assert sparse_on_four[name]["shard"] == [251, 3]
+    assert {kind for kind, _ in sparse_on_four[name]["traffic"][0]} == {"all-reduce"}
+
+
+@pytest.mark.parametrize("name", AT_TWO_SIZES)
+def test_sparse_traffic_does_not_grow_with_the_rows(sparse_on_four, name):
+    few, many = (
+        sorted(size for _, sizes in traffic for size in sizes)
+        for traffic in sparse_on_four[name]["traffic"]
+    )
+    assert 26 in few and few == many
+
+
+@pytest.fixture(scope="module")
+def two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    first, second = reports(launch(2, port, 0), launch(2, port, 1))
+    return reports(launch(2, "process", port, 0), launch(2, "process", port, 1))
+
+
+def test_two_processes_with_their_own_rows_match_one_device(x64, two_processes):
+    first, second = two_processes
     for name in ("auto", "binno"):
         assert_same_as_one_device(first[name], name)
         assert first[name] == second[name]
     assert "process 1" in first["refusal"] and "NaN" in second["refusal"]
+
+
+@pytest.mark.parametrize("name", IN_TWO_PROCESSES)
+def test_two_processes_with_their_own_entries_match_one_device(x64, two_processes, name):
+    first, second = (report["sparse"][name] for report in two_processes)
+    assert_same_as_sparse_on_one_device(first, name)
+    assert first == second and first["holds its own"] and "error=" in first["text"]
+
+
+@pytest.mark.parametrize(
+    ("fault", "first", "second"),
+    [
+        ("nan", "process 1 were refused", "NaN at row 0"),
+        ("dense", *["process 1 has dense rows"] * 2),
+        ("absent", *["process 1 has sparse rows with absent='missing'"] * 2),
+        ("columns", *["as many columns, got [26, 25]"] * 2),
+        ("negative", *["a negative cell"] * 2),
+    ],
+)
+def test_a_fault_in_one_process_is_raised_in_both(two_processes, fault, first, second):
+    for report, expected in zip(two_processes, (first, second), strict=True):
+        assert expected in report["sparse"]["refusals"][fault]
