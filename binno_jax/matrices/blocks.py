@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from binno_jax._core import room
 from binno_jax._core.struct import static
 from binno_jax._core.types import MatrixLike, Scalar
+from binno_jax.matrices.dense import Dense
 from binno_jax.matrices.entries import Entries
 from binno_jax.matrices.padding import Shape
 from binno_jax.matrices.sparse import Compressed, Sparse
@@ -43,7 +45,7 @@ class Blocks(Compressed):
 
         def local(stacked: Sparse, *parts: Array) -> Array:
             found = function(jax.tree.map(lambda a: a[0], stacked), *parts)
-            return found[None] if result == _SPLIT else found
+            return found[None] if result is _SPLIT else found
 
         stacked = Sparse(
             self.values, self.across, self.down, self.order, self.transposed, self.rows
@@ -62,7 +64,7 @@ class Blocks(Compressed):
 
     def footprint(self) -> tuple[int, int]:
         entries = self.values.shape[1]
-        return 7 * entries, entries
+        return 13 * entries, entries  # six arrays, and the copies that XLA makes in a loop
 
     def fitted(self, x: Array, y: Array) -> Array:
         return self._on_each(Sparse.fitted, _SPLIT, (x, _LIKE_X), (y, _SHARED))
@@ -85,6 +87,20 @@ class Blocks(Compressed):
 
 class SparseBlocks(Blocks, Sparse):
     """The cells without an entry are zeros."""
+
+    from_frame: bool = static(default=False)  # a DataFrame is filled in for a loss that needs it
+
+    def filled_in(self) -> Dense:
+        """The same rows on the same devices, with their zeros stored."""
+        m, n = self.stored_shape
+        needed = 2 * m // self.padding.devices * n * self.dtype.itemsize
+        room.require_room(needed, f"a dense {self.shape[0]}×{n} matrix")
+
+        def cells(block: Sparse) -> Array:
+            blank = jnp.zeros(block.stored_shape, block.dtype)
+            return blank.at[block.row_indices(), block.across.places].add(block.values)
+
+        return Dense(self._on_each(cells, PartitionSpec(AXIS, None)), padding=self.padding)
 
 
 class EntryBlocks(Blocks, Entries):

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +107,8 @@ def as_data(
     says, or else zeros. With `dense`, a DataFrame's sparse columns of zeros are filled in.
     """
     if isinstance(matrix, Data):
-        return _as_sharded(matrix, mask, absent)
+        data: Any = _as_sharded(matrix, mask, absent)
+        return data.filled_in() if dense and getattr(data, "from_frame", False) else data
     contents, mask, missing = opened(matrix, mask, absent, dense=dense)
     if is_sparse(contents.values):
         from binno_jax.matrices.compress import sparse_data  # dense fits need not wait for SciPy

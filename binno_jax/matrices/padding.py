@@ -5,6 +5,7 @@ A zero row of M keeps its row of X at zero, and changes no objective.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -96,9 +97,16 @@ class Shards(Padding):
         return jnp.concatenate(padded, 1)
 
     def true_rows(self, factor: Array) -> Array:
-        if len(factor) == sum(self.counts):
-            return factor
-        return jnp.concatenate([factor[i * self.block :][:n] for i, n in enumerate(self.counts)])
+        return factor if len(factor) == sum(self.counts) else _real_rows(factor, self)
+
+
+@jax.jit
+def _real_rows(factor: Array, shards: Shards) -> Array:
+    """In one gather: a slice for each process would move all of X each time."""
+    ends, row = np.cumsum(shards.counts), jnp.arange(sum(shards.counts), dtype=jnp.int32)
+    skipped = np.arange(len(ends)) * shards.block - (ends - shards.counts)
+    process = jnp.searchsorted(jnp.asarray(ends, jnp.int32), row, side="right")
+    return factor[row + jnp.asarray(skipped, jnp.int32)[process]]
 
 
 class Excluding(Padding):

@@ -30,6 +30,7 @@ class _Facts(NamedTuple):
     width: Any  # bytes a cell
     kind: Any  # a place in `_KINDS`
     masked: Any
+    frame: Any  # whether they came as a DataFrame
     devices: Any
 
 
@@ -64,7 +65,8 @@ def shard_rows(
         )
     padding = Shards(tuple(facts.rows.tolist()), block, len(devices))
     if facts.kind[0] != _DENSE:
-        return _sparse(values, facts.kind[0] == _MISSING, sharding, padding)
+        data = _sparse(values, facts.kind[0] == _MISSING, sharding, padding)
+        return data.replace(from_frame=True) if data.complete and facts.frame.all() else data
 
     def spread(local: AnyArray) -> jax.Array:
         padded = np.pad(local, ((0, block - len(local)), (0, 0))) if block > len(local) else local
@@ -91,8 +93,9 @@ def _checked(
         values, kind = checked_rows(contents.values, missing), _MISSING if missing else _ZEROS
     else:
         (values, mask), kind = dense_values(contents, mask), _DENSE
-    (m, n), width = values.shape, values.dtype.itemsize
-    return (values, mask), _Facts(m, n, width, kind, mask is not None, jax.local_device_count())
+    (m, n), width, frame = values.shape, values.dtype.itemsize, hasattr(rows, "dtypes")
+    facts = _Facts(m, n, width, kind, mask is not None, frame, jax.local_device_count())
+    return (values, mask), facts
 
 
 def _sparse(rows: MatrixLike, missing: bool, sharding: NamedSharding, padding: Shards) -> Data:

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array, csc_matrix, csr_array
 
 import binno_jax as bj
 from binno_jax.matrices import split
+from binno_jax.matrices.convert import as_data
 
 RNG = np.random.default_rng(0)
 CELLS = (RNG.integers(1, 9, (11, 7)) * (RNG.random((11, 7)) < 0.3)).astype(np.float32)
@@ -44,6 +45,12 @@ def test_products_and_misfit_are_those_of_the_matrix(absent):
 def test_a_container_says_what_its_absent_cells_are():
     data = bj.shard_rows(frame(np.nan))
     assert not data.complete and data.cells() == ROWS.nnz
+
+
+def test_a_sparse_frame_is_filled_in_for_a_loss_that_needs_every_cell():
+    data = as_data(bj.shard_rows(frame(0)), dense=True)
+    assert data.has_cells and data.padding.devices == 1
+    np.testing.assert_array_equal(data.values, CELLS)
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (20, 20)])
