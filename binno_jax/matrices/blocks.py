@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from binno_jax._core import room
 from binno_jax._core.struct import static
@@ -28,7 +28,7 @@ class Blocks(Compressed):
 
     # Both are required, but follow a default.
     rows: Array = None  # type: ignore[assignment]  # of each entry, within its block
-    mesh: Mesh = static(default=None)
+    mesh: Mesh | AbstractMesh = static(default=None)
 
     @property
     def stored_shape(self) -> Shape:

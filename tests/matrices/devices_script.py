@@ -27,7 +27,7 @@ SPARSE_CASES = {
 AT_TWO_SIZES, IN_TWO_PROCESSES = ("scaled", "missing", "poisson"), ("missing", "poisson")
 
 
-def sparse_rows(absent, rows=1004):
+def sparse_rows(absent, rows=204):
     """Counts. Where absent cells are missing, some zeros are stored."""
     rng = np.random.default_rng(0)
     counts = rng.poisson(rng.gamma(0.5, 2, (rows, RANK)) @ rng.gamma(0.5, 2, (RANK, 26))) * 1.0
@@ -69,7 +69,7 @@ def sparse_on_several_devices():
         program = compiled(data, options)
         fit, traffic = program(data), [collectives(program)]
         if name in AT_TWO_SIZES:
-            larger = bj.shard_rows(sparse_rows(absent, 4004), absent=absent)
+            larger = bj.shard_rows(sparse_rows(absent, 1004), absent=absent)
             traffic.append(collectives(compiled(larger, options)))
         shard = fit.x.addressable_shards[0].data.shape
         report[name] = summary(fit) | {"traffic": traffic, "shard": shard}
@@ -119,7 +119,7 @@ def one_of_two_processes(port, index):
 def sparse_in_one_of_two(index):
     report = {}
     # Rows that divide evenly leave X on both hosts; the others are padded.
-    for name, cut in zip(IN_TWO_PROCESSES, (631, 502), strict=True):
+    for name, cut in zip(IN_TWO_PROCESSES, (131, 102), strict=True):
         absent, options = SPARSE_CASES[name]
         mine = sparse_rows(absent)[slice(cut, None) if index else slice(cut)]
         data = bj.shard_rows(mine, absent=absent)

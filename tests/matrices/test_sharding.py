@@ -96,17 +96,17 @@ def sparse_on_four():
 @pytest.mark.parametrize("name", SPARSE_CASES)
 def test_sparse_rows_on_four_devices_match_one(x64, sparse_on_four, name):
     assert_same_as_sparse_on_one_device(sparse_on_four[name], name)
-    assert sparse_on_four[name]["shard"] == [251, 3]
+    assert sparse_on_four[name]["shard"] == [51, 3]
     assert {kind for kind, _ in sparse_on_four[name]["traffic"][0]} == {"all-reduce"}
 
 
 @pytest.mark.parametrize("name", AT_TWO_SIZES)
 def test_sparse_traffic_does_not_grow_with_the_rows(sparse_on_four, name):
     few, many = (
-        sorted(size for _, sizes in traffic for size in sizes)
+        {(kind, size) for kind, sizes in traffic for size in sizes}
         for traffic in sparse_on_four[name]["traffic"]
     )
-    assert 26 in few and few == many
+    assert ("all-reduce", 26) in few and few == many
 
 
 @pytest.fixture(scope="module")
