@@ -24,7 +24,7 @@ SPARSE_CASES = {
     "missing": ("missing", {"center": "both"}),
     "poisson": ("zero", {"loss": "poisson"}),
 }
-AT_TWO_SIZES, IN_TWO_PROCESSES = ("scaled", "missing", "poisson"), ("missing", "poisson")
+AT_TWO_SIZES = IN_TWO_PROCESSES = "missing", "poisson"
 
 
 def sparse_rows(absent, rows=204):

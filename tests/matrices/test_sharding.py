@@ -97,7 +97,9 @@ def sparse_on_four():
 def test_sparse_rows_on_four_devices_match_one(x64, sparse_on_four, name):
     assert_same_as_sparse_on_one_device(sparse_on_four[name], name)
     assert sparse_on_four[name]["shard"] == [51, 3]
-    assert {kind for kind, _ in sparse_on_four[name]["traffic"][0]} == {"all-reduce"}
+    traffic = sparse_on_four[name]["traffic"][0]
+    assert {kind for kind, _ in traffic} == {"all-reduce"}
+    assert max(size for _, sizes in traffic for size in sizes) < 51  # no axis of rows or entries
 
 
 @pytest.mark.parametrize("name", AT_TWO_SIZES)
