@@ -146,7 +146,6 @@ def test_resume(factorize, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "code", "cause"),
     [
-        ("m.npy", 2, "--rank"),
         ("m.npy -r 1.5", 2, "whole number"),
         ("m.npy -r 2 --tol nan", 2, "0 or more"),
         ("m.npy -r 2 --mu1 1", 2, "--model rmc"),

@@ -21,7 +21,7 @@ def components(estimate: Estimate, seen: Observations) -> Factors:
 
 
 def turned(estimate: Estimate, seen: Observations, a: Array, b: Array) -> Estimate:
-    """The the posteriors of Ax and By."""
+    """The posteriors of Ax and By."""
 
     def turn(posterior: Posterior, side: Side, matrix: Array) -> Posterior:
         if side.first:

@@ -39,6 +39,10 @@ def _descended(
     def total(factors: Factors) -> Array:
         return loss.value(*factors) + weight * objective(*factors)
 
+    def slope_of(i: int, *factors: Array) -> Array:
+        # Padding and empty rows or columns stay zero, whatever f would gain there.
+        return jnp.where(jnp.any(start[i] > 0, axis=0), jax.grad(objective, i)(*factors), 0)
+
     def block(factor: Array, normal: Factors, slope: Array, damping: Array, held: Array) -> Array:
         gram, target = normal
         eye = jnp.eye(len(gram), dtype=gram.dtype).reshape(gram.shape[:2] + (1,) * (gram.ndim - 2))
@@ -57,8 +61,8 @@ def _descended(
             jnp.maximum(now + momentum * (now - then), now / 2)
             for now, then in zip(old.point, old.before, strict=True)
         )
-        x = block(x, loss.normal_x(x, y), jax.grad(objective, 0)(x, y), old.damping, fixed & False)
-        free = block(y, loss.normal_y(x, y), jax.grad(objective, 1)(x, y), old.damping, fixed)
+        x = block(x, loss.normal_x(x, y), slope_of(0, x, y), old.damping, fixed & False)
+        free = block(y, loss.normal_y(x, y), slope_of(1, x, y), old.damping, fixed)
         value = total((x, free))
         better = value <= old.value + 8 * jnp.finfo(x.dtype).eps * jnp.abs(old.value)
         taken = _Descent((x, free), old.point, value, old.run + 1, old.damping * 0.8)
