@@ -26,6 +26,7 @@ def test_a_questionnaire_falls_into_its_traits():
     answers = load("bfi").M
     fit = bj.factorize(answers, 5, mask=np.isfinite(answers), center="columns")
     assert cases.right_traits(np.asarray(fit.y)) >= 24 and np.all(fit.x != 0)
+    assert np.mean(fit.y == 0) >= 0.1
 
 
 def test_eighteen_loadings_explain_pitprops_as_well_as_the_elastic_net():

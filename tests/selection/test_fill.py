@@ -41,8 +41,11 @@ def test_only_the_holes_change_and_the_report_is_honest():
     np.testing.assert_array_equal(filled[~HOLES], WHOLE[~HOLES])
     assert np.all((filled >= np.nanmin(TABLE, 0)) & (filled <= np.nanmax(TABLE, 0)))
     assert report.rank == 2 and error(filled) < 0.3 and "column means" in str(report)
-    assert report.error == pytest.approx(error(filled), rel=0.25)
     assert report.baseline_error == pytest.approx(1, abs=0.05) and np.isnan(TABLE).any()
+    # One set of 240 holes gives too noisy a truth, so average over several.
+    tables = [np.where(np.roll(HOLES, k, 0), np.nan, WHOLE) for k in range(1, 6)]
+    misses = [((bj.fill(t) - WHOLE) / WHOLE.std(0))[np.isnan(t)] for t in tables]
+    assert report.error == pytest.approx(np.sqrt(np.mean(np.square(misses))), rel=0.2)
 
 
 def test_a_data_frame_comes_back_whole():

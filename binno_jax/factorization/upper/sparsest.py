@@ -80,10 +80,11 @@ def _rotations(rank: Array, lengths: Pair) -> Array:
 
 
 def _smoothing(k: Array, rotations: Array, noise: Array) -> Array:
-    """It falls through each search. Below the `noise` in the entries, it would fit that noise."""
+    """It falls through each search. A rotation smoothed below the `noise` would fit that noise."""
     k, rotations = k.astype(noise.dtype), rotations.astype(noise.dtype)
     turning = k < rotations
     done = jnp.where(turning, k, k - rotations) / (jnp.where(turning, rotations, _SHEARS) - 1)
     first = jnp.where(turning, _COARSE, _MIDDLE)
     last = jnp.where(turning, _FINE, jnp.clip(noise, _FINEST, _FINE))
-    return jnp.maximum(first * (last / first) ** jnp.minimum(done, 1), jnp.minimum(noise, _COARSE))
+    least = jnp.where(turning, jnp.minimum(noise, _COARSE), 0)
+    return jnp.maximum(first * (last / first) ** jnp.minimum(done, 1), least)
