@@ -30,6 +30,17 @@ def recovery(x, x_true):
     return cosines[ours, theirs].mean(), 2 * (found & true).sum() / (found.sum() + true.sum())
 
 
+def kaiser_varimax(matrix, rank):
+    """The principal loadings, a column each, rotated by Kaiser's iteration."""
+    _, values, right = np.linalg.svd(np.asarray(matrix, float), full_matrices=False)
+    loadings, turn = right[:rank].T * values[:rank], np.eye(rank)
+    for _ in range(500):
+        now = loadings @ turn
+        left, _, right = np.linalg.svd(loadings.T @ (now**3 - now * np.mean(now**2, axis=0)))
+        turn = left @ right
+    return loadings @ turn
+
+
 def truncated(matrix, rank):
     """The best approximation of this rank."""
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)

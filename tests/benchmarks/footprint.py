@@ -40,13 +40,23 @@ def clip(length):
     return partial(bj.separate, np.tile(loop, (length // 34, 1, 1)))
 
 
+def peak():
+    """In GB."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
 def report(case, size, repeat):
     run = globals()[case](size)
-    first = timed(run)[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(json.dumps([first, timed(run)[0] if repeat else "", peak / 1e9]))
+    first, memory = timed(run)[0], peak()
+    print(json.dumps([first, timed(run)[0] if repeat else "", memory]))
+
+
+def recommending():
+    run = stars(70_000)
+    fit, before = timed(run)[1], peak()
+    seconds = timed(lambda: fit.recommend(np.arange(70_000), 10, exclude=run.args[0]))[0]
+    row("then `recommend` for every row", seconds, "", peak(), peak() / before)
 
 
 def tenfold(jobs, repeat=True):
@@ -61,6 +71,7 @@ def tenfold(jobs, repeat=True):
 def ratings():
     labels = "7,000×10,000, 1 million ratings, rank 20", "70,000×10,000, 10 million ratings"
     tenfold([("stars", 7000, *labels)], repeat=False)
+    print(fresh(recommending), end="")
 
 
 def scale():

@@ -3,14 +3,17 @@
 import warnings
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from sklearn.decomposition import NMF
+from scipy.optimize import nnls
+from sklearn.decomposition import NMF, FastICA
 from sklearn.metrics import normalized_mutual_info_score
 
 import binno_jax as bj
 from tests import cases, real
 from tests.benchmarks.measure import header, row, timed
+from tests.support import kaiser_varimax, recovery
 
 warnings.simplefilter("ignore")
 
@@ -66,6 +69,35 @@ def levels():
         fits = [by_us(data.M, rank, nonnegative=True, prefer=p) for p in ("pure", "sparse")]
         fits.append(by_nmf(data.M.clip(0), rank))
         row(name, *(f"{real.angles(y, data.parts).mean():.1f}°" for _, y in fits))
+    print()
+    header("measure", "`factorize`", "peer")
+    known_signatures()
+    functions()
+
+
+def known_signatures():
+    data = real.load("pancreas")
+    ours = by_us(data.M, 11, loss="poisson", known=data.parts)[0]
+    theirs = np.array([nnls(data.parts.T, counts)[0] for counts in data.M])
+    misses = (abs(x - data.amounts).sum() / data.amounts.sum() for x in (ours, theirs))
+    row("pancreas, `known=`: miss in the amounts, beside NNLS", *(f"{v:.1%}" for v in misses))
+
+
+def functions():
+    answers = real.load("bfi").M
+    varimax = lambda x, y: -jnp.sum(jnp.var(y**2, axis=1))  # noqa: E731
+    x, y = by_us(answers, 5, mask=np.isfinite(answers), center="columns", prefer=varimax)
+    row(
+        "bfi, varimax: cosine with Kaiser's", f"{recovery(y.T, kaiser_varimax(x @ y, 5))[0]:.6f}", 1
+    )
+    independent, scores = lambda x, y: jnp.mean(jnp.logaddexp(x, -x)), []
+    for rng in map(np.random.default_rng, range(10)):
+        sources = rng.laplace(size=(2000, 4))
+        mixed = sources @ rng.normal(size=(4, 10)) + 0.05 * rng.normal(size=(2000, 10))
+        ours = by_us(mixed, 4, center="columns", prefer=independent)[0]
+        theirs = FastICA(4, random_state=0).fit_transform(mixed)
+        scores.append([recovery(found, sources)[0] for found in (ours, theirs)])
+    row("Laplace sources: cosine, beside `FastICA`", *(f"{v:.4f}" for v in np.mean(scores, 0)))
 
 
 def fills():

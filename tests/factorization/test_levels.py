@@ -13,7 +13,7 @@ from sklearn.decomposition import FastICA
 import binno_jax as bj
 from binno_jax.sklearn import SparseLowRank
 from tests import real
-from tests.support import recovery
+from tests.support import kaiser_varimax, recovery
 
 RNG = np.random.default_rng(0)
 X = RNG.exponential(size=(150, 4)) * (RNG.random((150, 4)) < 0.7)
@@ -132,13 +132,7 @@ def test_varimax_as_a_function_is_kaisers():
     x, y = np.asarray(fit.x, float), np.asarray(fit.y, float)
     np.testing.assert_allclose(np.cov(x.T, bias=True), np.eye(4), atol=1e-4)
     assert fit.preference == pytest.approx(float(varimax(x, y)), rel=1e-4)
-    _, values, right = np.linalg.svd(x @ y, full_matrices=False)
-    loadings, turn = right[:4].T * values[:4] / 150**0.5, np.eye(4)
-    for _ in range(500):
-        now = loadings @ turn
-        left, _, right = np.linalg.svd(loadings.T @ (now**3 - now * np.mean(now**2, axis=0)))
-        turn = left @ right
-    assert recovery(y.T, loadings @ turn)[0] > 1 - 1e-5
+    assert recovery(y.T, kaiser_varimax(x @ y, 4))[0] > 1 - 1e-5
     assert fit.error < 1.02 * bj.factorize(M, 4, center="columns").error
 
 
