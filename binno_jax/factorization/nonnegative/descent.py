@@ -213,9 +213,11 @@ class Descent(Solver):
             )
             intact = due & ~merges
             allowed = self.components & intact & (revivals < _REVIVALS)
-            new, grown = moves.revived(
-                coupling, new, allowed, self.probes, critical, self.shown > 0
-            )
+            # Beyond what the spectrum shows, a part must also stand out from the present misfit.
+            misfit = 2 * point.coupling / coupling.data.cells() * reach(coupling.data)
+            spare = jnp.any(new[1] > 0, axis=1).sum() >= self.shown
+            least = jnp.where(spare, jnp.maximum(critical, misfit), critical)
+            new, grown = moves.revived(coupling, new, allowed, self.probes, least, self.shown > 0)
             ready = intact & settled & ~grown
             rows, allowed = self.margins[0].live, self.components & ready & ~self.fixed.any()
             new, gathered = moves.with_background(new, rows, allowed, noise, critical)

@@ -70,11 +70,14 @@ def stored_size(coupling: FactorCoupling, plan: Plan) -> Size:
 
     fresh = next((size for size in _roomy_sizes(true) if serves(size, 1)), true)
     used = _used.setdefault(_kind(coupling, plan), [])
-    for size in used:
-        if serves(size, 2) and work(size) <= _MOST_REUSED * work(fresh):
-            return size
+
+    def near(size: Size) -> bool:
+        return serves(size, 2) and work(size) <= _MOST_REUSED * work(fresh)
+
+    if reused := next(filter(near, used), None):
+        return reused
     # The same matrix at a higher rank is a loop over ranks: one more program serves the rest of it.
-    alike = [size for size in used if serves(size._replace(rank=true.rank), 2)]
+    alike = [size for size in used if near(size._replace(rank=true.rank))]
     loop = fresh._replace(rank=min(max(_LOOP_RANK, fresh.rank), *fresh[:2]))
     for size in (*(size for size in alike if size.rank >= true.rank), *[loop] * bool(alike)):
         if serves(size, math.inf) and is_brief(size, coupling, plan):
