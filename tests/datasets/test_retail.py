@@ -73,11 +73,12 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, cause):
 
 def test_the_real_market_matrix(data_dir):
     market = online_retail(data_dir / "online-retail.csv.gz")
-    np.testing.assert_array_equal(market.matrix, np.load(data_dir / "retail-60x100.npy"))
+    # The last bit of log1p depends on the processor.
+    np.testing.assert_allclose(market.matrix, np.load(data_dir / "retail-60x100.npy"), rtol=1e-14)
 
 
 def test_the_whole_real_table(data_dir):
     matrix = online_retail(data_dir / "online-retail.csv.gz", shape=None, sparse=True).matrix
     assert matrix.shape == (3665, 4338)
     expected = np.load(data_dir / "retail-60x100.npy")
-    np.testing.assert_array_equal(matrix[:60, :100].toarray(), expected)
+    np.testing.assert_allclose(matrix[:60, :100].toarray(), expected, rtol=1e-14)
