@@ -15,7 +15,7 @@ from binno_jax._core.optional import require
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.pipeline import resized, trace_fit
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.selection.schedule import Schedule
+from binno_jax.selection.schedule import Schedule, in_turn
 from binno_jax.selection.threads import as_completed
 
 #: The stacked starts (X, Y) of the given members at a rank.
@@ -37,8 +37,13 @@ class _Program(NamedTuple):
 
 def _trace_batch(inputs: Inputs, starts: tuple[Array, Array], program: _Program) -> Fit:
     def members(inputs: Inputs, starts: tuple[Array, Array]) -> Fit:
+        def member(init: tuple[Array, Array]) -> Fit:
+            return trace_fit(inputs._replace(init=init), program.plan)
+
+        if in_turn(program.plan):
+            return jax.lax.map(member, starts)
         # Only the start is batched, so the SVD and the default weights are computed once.
-        return jax.vmap(lambda init: trace_fit(inputs._replace(init=init), program.plan))(starts)
+        return jax.vmap(member)(starts)
 
     if program.mesh is None:
         return members(inputs, starts)

@@ -11,11 +11,11 @@ from binno_jax.factorization.request.arguments import memory_estimate
 from binno_jax.factorization.request.plan import Inputs, Plan
 
 # Rough seconds of one CPU core. They steer the speed of a sweep, not what it computes.
-_COMPILATION = 4.0
+_COMPILATION = 8.0
 _BATCH = 3.0  # what an interrupted sweep may leave running
 _FLOP = 5e-11
 _GAUGE_ITERATIONS = 60  # "auto" spends about this many iterations' time on the upper level
-_SPIKE_ROUNDS = 8
+_SPIKE_ROUNDS, _DESCENT = 8, 60
 _MAX_THREADS = 8
 
 
@@ -25,6 +25,12 @@ class Schedule(NamedTuple):
     stored: dict[int, int]  # the rank that each rank is padded to
     batch: dict[int, int]  # the starts in a batch, by stored rank
     threads: int
+
+
+def in_turn(plan: Plan) -> bool:
+    """Whether a batch's starts run one after another. Those of a nonnegative fit share little and
+    end at different times, so on a CPU that is faster than `vmap`, to compile and to run."""
+    return plan.algorithm in ("nonnegative", "counts") and jax.default_backend() == "cpu"
 
 
 def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
@@ -37,6 +43,7 @@ def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
     elif plan.is_auto:
         closed_form = inputs.form.rotates and not by_cell
         iterations = _GAUGE_ITERATIONS + (0 if closed_form else min(iterations, 200))
+        iterations = min(iterations, _DESCENT) if plan.algorithm == "nonnegative" else iterations
         products *= rank if by_cell else 1
     flops = products + 20 * sum(coupling.data.shape) * rank**2
     # The middle term is LAPACK's, on r×r Gram matrices; a batch does not shorten it.

@@ -1,5 +1,7 @@
 """The starts of a sweep's members."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ class RandomStarts(Struct):
         return x.transpose(0, 2, 1), y
 
 
-@compilation.jit
+@functools.partial(compilation.jit, brief=True)
 @promotion.standard
 def _draw(starts: RandomStarts, rank: Array, member: Array) -> tuple[Array, Array]:
     """One member, padded to the largest rank: one compilation serves the whole sweep."""

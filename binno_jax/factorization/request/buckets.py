@@ -23,6 +23,7 @@ _MOST_REUSED = 3.0  # times the work of a fresh size, so that a loop of tiny fit
 _BRIEF = 5e8  # some 40 ms, at which optimised code repays its compilation after about 30 calls
 _USUAL_ITERATIONS = 1000
 _HOT = 10 * _BRIEF  # a size that has done this much work is worth a program that runs fast
+_COMPILATION = 100 * _BRIEF
 _LOOP_RANK = 12  # a loop over ranks seldom ends before this one
 
 
@@ -43,6 +44,7 @@ class Size(NamedTuple):
 # In order of first use, so that a call which is repeated gets the same size and the same rounding.
 _used: dict[tuple[object, ...], list[Size]] = {}
 _done: Counter[tuple[object, ...]] = Counter()  # the work that each size has done
+_wasted: Counter[tuple[object, ...]] = Counter()  # and has wasted in a loop's program
 
 
 def true_size(coupling: FactorCoupling, plan: Plan) -> Size:
@@ -69,20 +71,22 @@ def stored_size(coupling: FactorCoupling, plan: Plan) -> Size:
         return holds and alike and cheap and size.rank <= min(size[:2])
 
     fresh = next((size for size in _roomy_sizes(true) if serves(size, 1)), true)
-    used = _used.setdefault(_kind(coupling, plan), [])
+    used = _used.setdefault(kind := _kind(coupling, plan), [])
 
     def near(size: Size) -> bool:
         return serves(size, 2) and work(size) <= _MOST_REUSED * work(fresh)
 
     if reused := next(filter(near, used), None):
         return reused
-    # The same matrix at a higher rank is a loop over ranks: one more program serves the rest of it.
+    # Rank 1, or the same matrix at another rank, is taken for a loop over ranks. One program serves
+    # all of it, until a rank has wasted there the time that its own would take to compile.
     alike = [size for size in used if near(size._replace(rank=true.rank))]
     loop = fresh._replace(rank=min(max(_LOOP_RANK, fresh.rank), *fresh[:2]))
-    for size in (*(size for size in alike if size.rank >= true.rank), *[loop] * bool(alike)):
-        if serves(size, math.inf) and is_brief(size, coupling, plan):
-            fresh = size
-            break
+    loop = next((size for size in alike if size.rank >= true.rank), loop)
+    short = plan.is_auto and serves(loop, math.inf) and work(loop) <= _HOT
+    if (alike or true.rank == 1) and short and _wasted[kind, fresh] < _COMPILATION:
+        _wasted[kind, fresh] += int(work(loop) - work(fresh))
+        fresh = loop
     if fresh not in used:
         used.append(fresh)
     return fresh
@@ -121,7 +125,9 @@ def _work(size: Size, auto: bool, by_cell: bool) -> float:
 
     passes, width = 30 if auto else _USUAL_ITERATIONS, 2 * int(block_width(size.rank))
     svd = cells * min(size.rows, size.columns) if size.direct else 20 * one_pass(width, width)
-    return svd + passes * one_pass(size.rank ** (2 if auto and by_cell else 1), size.rank)
+    if auto and by_cell:  # each row and column has a system of its own
+        return svd + passes * (one_pass(size.rank**2, size.rank) + 8 * sides * size.rank**3)
+    return svd + passes * one_pass(size.rank, size.rank)
 
 
 def _roomy_sizes(true: Size) -> Iterator[Size]:
