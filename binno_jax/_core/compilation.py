@@ -17,12 +17,16 @@ from binno_jax._core import fingerprint, forks, programs, versions
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import is_traced
 
+# LLVM's costliest passes take a sixth of the compilation, and do not shorten the run.
+_FOR_ALL: dict[str, bool | int | str] = {
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
+}
 # On arrays that fit a core's cache, a kernel gains nothing from heavy optimisation, and loses by
 # being split between cores.
 _CACHE_BYTES = 1 << 20
 _FOR_SMALL_ARRAYS: dict[str, bool | int | str] = {
     "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # Reworking the loops takes a quarter of a brief run's compilation, and does not shorten the run.
@@ -49,8 +53,8 @@ def _options(small: bool, brief: bool = False) -> dict[str, bool | int | str]:
     # of the time, and they run as fast.
     if versions.HAS_OLDER_GENERATOR:
         options["xla_cpu_use_fusion_emitters"] = False
-    if small and versions.TAKES_SMALL_OPTIONS:
-        options |= _FOR_SMALL_ARRAYS
+    if versions.TAKES_SMALL_OPTIONS:
+        options |= _FOR_ALL | (_FOR_SMALL_ARRAYS if small else {})
     if brief and versions.TAKES_SMALL_OPTIONS:
         options |= _FOR_BRIEF_RUNS
     # In this order kernels stay on one thread; waking another can take longer than a brief run.

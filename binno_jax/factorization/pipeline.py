@@ -120,7 +120,7 @@ def _reported(outcome: Outcome, plan: Plan) -> Fit:
 def _error(data: Data, x: Array, y: Array) -> Array:
     if not isinstance(data, Adjusted):
         unit = unit_of(data)
-        data, x = data.holding(data.values / unit), x / unit
+        data, x = data.mapped(lambda values: values / unit), x / unit
     return jnp.sqrt(divide(data.misfit(x, y), data.energy()))
 
 

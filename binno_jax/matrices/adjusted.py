@@ -55,7 +55,7 @@ class Adjusted(Data):
     def column_squares(self) -> Array:
         """Each column's sum of squares, by expanding it."""
         base, left, right = self.base, self.left, self.right
-        total = column_sums(base, base.values**2)
+        total = column_sums(base.mapped(jnp.square))
         if not len(left):
             return total
         cross = mm(inner(left, left), right) - 2 * base.towards_y(left)
@@ -122,7 +122,7 @@ def times_columns(data: Data, gain: Array) -> Data:
     if isinstance(data, Adjusted):
         base = times_columns(data.base, gain)
         return data.replace(values=base.values, base=base, right=data.right * gain[None])
-    return data.holding(data.values * data.by_column(gain))
+    return data.mapped(jnp.multiply, gain)
 
 
 def row_sums(data: Data, values: Array | None = None) -> Array:
@@ -141,7 +141,7 @@ def column_squares(data: Data) -> Array:
     """Each column's sum of squares."""
     if isinstance(data, Adjusted):
         return data.column_squares()
-    return column_sums(data, data.values**2)
+    return column_sums(data.mapped(jnp.square))
 
 
 def counts(data: Data) -> tuple[Array, Array]:
@@ -153,18 +153,26 @@ def counts(data: Data) -> tuple[Array, Array]:
     return row_sums(data, observed), column_sums(data, observed)
 
 
+def column_nonzeros(data: Data) -> Array:
+    """How many cells of each column are not zero."""
+    return column_sums(data.mapped(lambda values: (values != 0).astype(values.dtype)))
+
+
+def nonzeros_less(data: Data, columns: Array) -> Data:
+    """M with a number taken off each column's cells, except its zeros."""
+    return data.mapped(lambda values, mean: jnp.where(values != 0, values - mean, 0), columns)
+
+
 def column_moments(data: Data) -> tuple[Array, Array]:
     """Each column's mean and standard deviation, accurate whatever its size and its offset."""
-    count, stored = counts(data)[1], data.values != 0
-    zeros = count - column_sums(data, stored.astype(data.dtype))
-
-    def about(mean: Array) -> Array:
-        return jnp.where(stored, data.values - data.by_column(mean), 0)
-
+    count = counts(data)[1]
+    zeros = count - column_nonzeros(data)
     mean = divide(column_sums(data), count)
     # A second pass removes the rounding of the first, so a constant column's mean is exact.
-    mean += divide(column_sums(data, about(mean)) - zeros * mean, count)
-    size = divide(column_sums(data, jnp.abs(about(mean))) + zeros * jnp.abs(mean), count)
-    relative = about(mean) * data.by_column(divide(1, size))
-    squares = column_sums(data, relative**2) + zeros * divide(mean, size) ** 2
+    mean += divide(column_sums(nonzeros_less(data, mean)) - zeros * mean, count)
+    about = nonzeros_less(data, mean)
+    size = divide(column_sums(about.mapped(jnp.abs)) + zeros * jnp.abs(mean), count)
+    squares = (
+        column_squares(times_columns(about, divide(1, size))) + zeros * divide(mean, size) ** 2
+    )
     return mean, size * jnp.sqrt(divide(squares, count))

@@ -5,6 +5,7 @@ times faster with the long side last.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -110,6 +111,10 @@ class Data(Struct):
         """The matrix with other values in the same places."""
         return self.replace(values=values)
 
+    def mapped(self, function: Callable[..., Array], *columns: Array) -> Self:
+        """The matrix of function(value, *numbers), with its column's number from each array."""
+        return self.holding(function(self.values, *map(self.by_column, columns)))
+
     def by_column(self, values: Array) -> Array:
         """One number a column, broadcastable to that column's places in `values`."""
         raise NotImplementedError
@@ -124,8 +129,8 @@ class Data(Struct):
 
     def excluding(self, padding: Padding) -> Self:
         """The matrix under a padding that leaves out further columns, and rows of zeros."""
-        kept = self.by_column(padding.live(self.stored_shape)[1])
-        return self.holding(jnp.where(kept, self.values, 0)).replace(padding=padding)
+        columns = jnp.asarray(padding.live(self.stored_shape)[1])
+        return self.mapped(lambda v, kept: jnp.where(kept, v, 0), columns).replace(padding=padding)
 
     # Only where `has_cells`. These take and give arrays shaped like `values`.
 

@@ -1,6 +1,7 @@
 """Sparse data matrices, never densified."""
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -44,6 +45,14 @@ class Compressed(Data):
 
     def holding(self, values: Array) -> Self:
         return self.replace(values=values, transposed=None)
+
+    def mapped(self, function: Callable[..., Array], *columns: Array) -> Self:
+        result = super().mapped(function, *columns)
+        if self.transposed is None or self.values.ndim > 1:
+            return result
+        # Mapping both orders is cheaper than reordering the result, and XLA drops an unused one.
+        numbers = (take(column, take(self.across.places, self.order)) for column in columns)
+        return result.replace(transposed=function(self.transposed, *numbers))
 
     def padded_to(self, shape: Shape, padding: Padding, entries: int = 0) -> Self:
         entries = entries or len(self.values)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core.linalg import divide
+from binno_jax._core.types import Factors
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
@@ -26,14 +27,16 @@ def _reach(data: Data) -> int:
     return jnp.finfo(data.dtype).maxexp // 2 - 2
 
 
-def _without_constants(data: Data, plan: Plan, known: Array | None) -> tuple[Data, Array]:
+def _without_constants(
+    data: Data, moments: Factors, plan: Plan, known: Array | None
+) -> tuple[Data, Array]:
     """M less the rows and columns that the offsets alone fit exactly; and those columns' values.
 
     They need no model, and would pass for data without noise. Those with no observed cell stay,
     to be filled like an average one, but do not count towards M's size.
     """
     (m, n), (by_row, by_column), (rows, columns) = data.sides, adjusted.counts(data), data.live()
-    means, spreads = adjusted.column_moments(data)
+    means, spreads = moments
     constant = spreads <= jnp.finfo(data.dtype).eps * jnp.abs(means)
     constant &= plan.centres_columns or (means == 0) & (not plan.centres_rows)
     constant &= by_column >= jnp.minimum(_FEWEST_CELLS, m)
@@ -72,10 +75,8 @@ def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
     """
     if data.has_cells:
         return adjusted.less_offsets(data, None, means), means
-    stored = data.values != 0
-    full = adjusted.column_sums(data, stored.astype(data.dtype)) == adjusted.counts(data)[1]
-    means = jnp.where(full, means, 0)
-    return data.holding(jnp.where(stored, data.values - data.by_column(means), 0)), means
+    means = jnp.where(adjusted.column_nonzeros(data) == adjusted.counts(data)[1], means, 0)
+    return adjusted.nonzeros_less(data, means), means
 
 
 def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, Array]:
@@ -119,12 +120,17 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
     """Weights that the user gave refer to M's own units, or to the scaled ones."""
     coupling, data = inputs.coupling, inputs.coupling.data
     unit, constant, levels = jnp.ones((), data.dtype), None, jnp.zeros_like(data.live()[1])
+    moments = None  # of the columns, if those measured for constants still hold
     if plan.learns:  # given weights, and the paper's step sizes, are tied to M's magnitude
         unit_for = unit_of if coupling.quadratic else lambda _: unit
         first = unit_for(data)
-        data, levels = _without_constants(data.holding(data.values / first), plan, inputs.known)
+        data = data.mapped(lambda values: values / first)
+        found = adjusted.column_moments(data)
+        data, levels = _without_constants(data, found, plan, inputs.known)
         constant, second = coupling.data.live()[1] > data.live()[1], unit_for(data)
-        data, levels, unit = data.holding(data.values / second), levels / second, first * second
+        data, levels, unit = data.mapped(lambda v: v / second), levels / second, first * second
+        if plan.centres_columns and not coupling.robust and data.precision is None:
+            moments = tuple(jnp.where(constant, 0, moment / second) for moment in found)
     energy = data.energy() + jnp.sum(levels**2 * adjusted.counts(coupling.data)[1])
     offsets: Offsets = None, None
     scale, stored = None, jnp.zeros_like(unit)
@@ -133,7 +139,8 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
         data, stated, size = _in_stated_units(data, plan, unit)
     if plan.scale or plan.center:
         typical = lax.stop_gradient(winsorised(data, plan.scale) if coupling.robust else data)
-        (means, spreads), count = adjusted.column_moments(typical), adjusted.counts(data)[1]
+        means, spreads = moments or adjusted.column_moments(typical)
+        count = adjusted.counts(data)[1]
         scale = _scales(means, spreads, count, plan) if plan.scale else None
         gain = jnp.ones_like(means) if scale is None else 1 / scale
         stored = _geometric_mean(jnp.hypot(means, spreads) * gain) * jnp.sign(spreads.max())
