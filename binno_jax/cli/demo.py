@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> Report:
         _LEGEND,
         "",
         *(f"Wrote {file}" for file in files),
-        "Next, your own data: binno factorize FILE --rank R --out DIR",
+        "Next, your own data: binno factorize FILE --out DIR",
     ]
     data = {"shape": matrix.shape, "rank": _RANK, "planted_zeros": zeros}
     return Report("\n".join(lines), data | {"runs": runs, "files": files})

@@ -146,7 +146,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
         "total_iter": int(fit.state.iteration),
         **{name: number(getattr(fit, name)) for name in ("error", "psi1", "psi2", "lower_gap")},
         "explained": np.asarray(fit.explained),
-        "zeros": {"x": float(np.mean(x == 0)), "y": float(np.mean(y == 0))},
+        "zeros": {k: float(np.sum(f == 0) / max(f.size, 1)) for k, f in (("x", x), ("y", y))},
     }
 
 
@@ -159,12 +159,15 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
     total = f" ({data['total_iter']:,} in all)" if data["total_iter"] > data["n_iter"] else ""
     rows = {
         "relative error": f"{data['error']:.4g}{around}",
-        "exact zeros": "{x:.0%} of X, {y:.0%} of Y".format(**data["zeros"]),
     }
+    if data["rank"]:
+        rows["exact zeros"] = "{x:.0%} of X, {y:.0%} of Y".format(**data["zeros"])
     if not data["learnt"]:  # otherwise the weights did not shape the fit
         rows["objectives"] = f"upper {data['psi1']:.6g}, lower {data['psi2']:.6g}"
-    if data["lower_gap"] >= 0:  # NaN where no optimum is known
+    if data["lower_gap"] >= 0 and data["rank"]:  # NaN where no optimum is known
         rows["lower gap"] = f"{data['lower_gap']:.2%} above the global optimum"
+        if data["scale"] and data["learnt"]:
+            rows["lower gap"] += " for equal noise, which --scale does not assume"
     if data["components_used"] < data["rank"]:
         used = f"{data['components_used']} of the {data['rank']} asked for are in use"
         rows["components"] = f"{used}; the others are zero"
@@ -177,7 +180,7 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
     if data["loss"] != "poisson" or not data["learnt"]:
         rows["weights"] = "none; shrinkage and zeros are learnt" if data["learnt"] else weights
     # The closed form of "auto" counts as one iteration, and has a certificate.
-    if data["method"] != "auto" or data["total_iter"] > 1 or "lower gap" not in rows:
+    if data["method"] != "auto" or data["total_iter"] > 1 or not data["lower_gap"] >= 0:
         rows["stopped"] = f"after {counted(data['n_iter'], 'iteration')}{total}: {message}"
     title = (
         f"Rank {data['rank']}, {data['model'].upper()}, method {data['method']}, {data['dtype']}"

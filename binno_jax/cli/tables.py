@@ -23,8 +23,9 @@ def write_factors(folder: Path, fit: "Fit") -> None:
     from binno_jax.io.factors import component_names
 
     names, rows, columns = component_names(len(fit.y)), fit.row_labels, fit.column_labels
-    write_table(folder / "x.csv", fit.x, rows, names)
-    write_table(folder / "y.csv", fit.y, names, columns)
+    if names:
+        write_table(folder / "x.csv", fit.x, rows, names)
+        write_table(folder / "y.csv", fit.y, names, columns)
     if fit.row_offsets is not None:
         offsets = np.asarray(fit.row_offsets)[:, None]
         write_table(folder / "row_offsets.csv", offsets, rows, ["offset"])

@@ -37,6 +37,8 @@ def fit(
         absent: as it was given to `factorize`, so that missing cells are not drawn as zeros.
     """
     x, y = single_factors(fit)
+    if not len(y):  # none stood above the noise: draw an empty one
+        x, y = np.zeros((len(x), 1)), np.zeros((1, y.shape[1]))
     y = y if fit.column_scale is None else y / np.asarray(fit.column_scale)
     frame_shape = getattr(matrix, "frame_shape", None)
     if matrix is None:
@@ -60,7 +62,7 @@ def fit(
     if matrix is not None:
         place(axes[0], 4.5, 1.9)
     empty = np.sum(~(x.any(0) & y.any(1)))
-    rank = f"Rank {len(y)}" + f" ({empty} empty)" * bool(empty)
+    rank = f"Rank {len(y)}" + f" ({empty} empty)" * bool(empty) if len(fit.y) else "No component"
     figure.suptitle(f"{rank}, relative error {float(fit.error):.4g}")
     return figure
 

@@ -28,6 +28,13 @@ def contents(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
+def test_noise_gives_a_report_and_no_factors(factorize):
+    np.save("noise.npy", np.random.default_rng(0).normal(size=M.shape))
+    code, out, err = factorize("noise.npy --out a")
+    assert (code, contents("a")) == (0, FILES[:2]) and load_fit("a/fit.npz").y.shape == (0, 80)
+    assert "0 found above the noise" in out and err.count("warning") == 1
+
+
 def test_labelled_table_with_missing_cells(factorize):
     rows, columns = ("=1+1", *(f"r{i}" for i in range(99))), tuple(f"${j}^$x" for j in range(80))
     hidden = np.eye(100, 80, dtype=bool)

@@ -196,3 +196,10 @@ def test_a_table_of_many_blocks(read):
     values[650, 7] = NAN
     text = pd.DataFrame(values).to_csv(sep=";", decimal=",")
     np.testing.assert_array_equal(read(text).values, values)
+
+
+def test_samples_with_categories_are_no_long_table(read):
+    lines = [f"{'ab'[i % 2]},{'xyz'[i % 3]},{i}.5,{2 * i}.5,{i * i},7.{i}" for i in range(12)]
+    matrix = read("\n".join(["species,island,length,depth,mass,span", *lines]))
+    assert matrix.column_labels == ("length", "depth", "mass", "span")
+    assert matrix.values[3].tolist() == [3.5, 6.5, 9, 7.3]

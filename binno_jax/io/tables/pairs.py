@@ -47,6 +47,9 @@ def _is_long(
 
     named = [column for column in columns[:20] if labels.names_identifier(titles[column])]
     keys = [key for key in sorted({*words, *named})[:8] if codes(key).any()]
+    measured = [column for column in columns if column not in words and column not in named]
+    if names and len(measured) > _MOST_COLUMNS - 2 and len(measured) > len(keys):
+        return False  # samples, with their categories and their measurements
     if words and len(keys) > 1 and repeats(keys[0]) and repeats(keys[1]):
         # Under q1, q2 or 2019, 2020, the keys are the levels of an index.
         others = [titles[c] for c in columns if c not in words and not labels.is_total(titles[c])]
