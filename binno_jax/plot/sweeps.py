@@ -50,7 +50,7 @@ def sweep(*sweeps: Sweep) -> Figure:
         axes, [*MEASURES.values(), "stability: 1 if all starts agree"], strict=True
     ):
         label_axes(axis, "rank", name)
-    axes[3].set(yscale="linear", ylim=(None, 1.02))
+    axes[3].set(yscale="linear", ylim=(min(axes[3].get_ylim()[0], 0.8), 1.02))
     figure.suptitle("Mean over starts, with a band of ±1 standard deviation")
     shared_legend(figure, axes[0])
     return figure

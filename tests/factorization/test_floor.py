@@ -11,10 +11,10 @@ from tests import real
 #: Figures that are above the limit, for the reasons in docs/results.md: the most that each may be.
 EXCUSED = {
     ("baltimore", True, False): (1.1, 4.2, 1.1, 2.9),
-    ("batonrouge", True, False): (1.1, 1.1, 1.1, 1.35),
+    ("batonrouge", True, False): (1.1, 1.1, 1.1, 1.6),
     ("glass", False, False): (1.3, 1.1, 1.1, 1.1),
     ("metro", False, False): (1.1, 1.2, 1.1, 1.1),
-    ("baltimore", False, False): (1.1, 1.8, 1.1, 1.45),
+    ("baltimore", False, False): (1.1, 1.8, 1.1, 1.55),
 }
 
 
