@@ -122,8 +122,15 @@ def test_only_a_short_default_fit_is_left_unoptimised():
     assert not brief((2500, 400, 50)) and not brief((20_000, 400, 5))
 
 
-def test_a_loop_over_ranks_takes_two_programs():
-    assert len({stored((1500, 32), rank) for rank in range(1, 11)}) == 2
+@pytest.mark.parametrize(("first", "programs"), [(1, 1), (2, 2)])
+def test_a_loop_over_ranks_shares_its_programs(first, programs):
+    assert len({stored((1500, 32), rank) for rank in range(first, 11)}) == programs
+
+
+def test_a_rank_that_is_used_often_leaves_the_loops_program():
+    ranks = [stored((1500, 32), 1).rank for _ in range(1000)]
+    buckets._wasted.clear()
+    assert ranks[0] == 12 and ranks[-1] == 2
 
 
 def test_a_size_that_is_used_again_and_again_is_optimised():
