@@ -30,10 +30,11 @@ def opened(path: Path) -> Iterator["VideoStream"]:
     """The file's first video stream."""
     # FFmpeg would otherwise follow a playlist, or a name with a colon, to the network.
     local = {"protocol_whitelist": "file"}
+    av = require("av", "video")
+    # Before release 19, PyAV must be told to accept a title that is not UTF-8.
+    lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     # Not `options`: PyAV hands those to each stream, and crashes on one that the header omits.
-    with require("av", "video").open(
-        str(path.resolve()), container_options=local, metadata_errors="replace"
-    ) as container:
+    with av.open(str(path.resolve()), container_options=local, **lenient) as container:
         if not container.streams.video:
             raise ReadError("holds no video stream")
         yield container.streams.video[0]

@@ -24,6 +24,7 @@ MASK = RNG.random(M.shape) < 0.8
 def no_history(monkeypatch):
     monkeypatch.setattr(buckets, "_used", {})
     monkeypatch.setattr(buckets, "_done", Counter())
+    monkeypatch.setattr(buckets, "_wasted", Counter())
 
 
 def prepared(matrix, rank, method="auto", **options):
@@ -128,9 +129,8 @@ def test_a_loop_over_ranks_shares_its_programs(first, programs):
 
 
 def test_a_rank_that_is_used_often_leaves_the_loops_program():
-    ranks = [stored((1500, 32), 1).rank for _ in range(1000)]
-    buckets._wasted.clear()
-    assert ranks[0] == 12 and ranks[-1] == 2
+    sizes = [stored((5000, 100), 1) for _ in range(200)]
+    assert sizes[0].rank == 12 and sizes[-1].rank == 2
 
 
 def test_a_size_that_is_used_again_and_again_is_optimised():
