@@ -66,6 +66,10 @@ def page_pixels(page: Tiff) -> np.ndarray | None:
             f"each page of {page.parent.filename} holds {dimensions(page.shape)} values; "
             "save one channel as a stack"
         )
+    # Recent releases of tifffile pad a strip that is cut short.
+    strips = zip(page.dataoffsets, page.databytecounts, strict=False)
+    if any(start + size > page.parent.filehandle.size for start, size in strips):
+        raise ReadError(f"{page.parent.filename} is truncated: a page runs past its end")
     if _is_for_pillow(page):
         return None
     if page.photometric > _PALETTE:
