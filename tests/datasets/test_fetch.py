@@ -10,7 +10,7 @@ import scipy.io
 from binno_jax.datasets import online_retail, traffic_clips
 
 CSV = b"StockCode,Quantity,UnitPrice,CustomerID\n" + b"A,1,2.5,7\n" * 100
-GZIP = gzip.compress(CSV)
+GZIP = gzip.compress(CSV, mtime=0)
 
 
 def quantity(server, **options):

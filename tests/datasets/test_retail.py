@@ -60,7 +60,7 @@ def test_shape_keeps_the_largest_totals(tmp_path):
         (b"StockCode,Quantity,UnitPrice\nA,1,1\n", "not found.*CustomerID"),
         (b"StockCode,Quantity,UnitPrice,CustomerID\nA,many,1,1\n", "many"),
         (b"StockCode,Quantity,UnitPrice,CustomerID\nA,-1,1,1\n", "no row"),
-        (gzip.compress(SALES.to_csv().encode())[:-20], "cannot read"),
+        (gzip.compress(SALES.to_csv().encode(), mtime=0)[:-20], "cannot read"),
         (b"PK\x03\x04 and no more", "cannot read"),
     ],
     ids=["column", "word", "no-sales", "cut-gzip", "cut-workbook"],
