@@ -55,7 +55,7 @@ class Adjusted(Data):
     def column_squares(self) -> Array:
         """Each column's sum of squares, by expanding it."""
         base, left, right = self.base, self.left, self.right
-        total = column_sums(base.mapped(jnp.square))
+        total = column_squares(base)
         if not len(left):
             return total
         cross = mm(inner(left, left), right) - 2 * base.towards_y(left)
@@ -172,7 +172,6 @@ def column_moments(data: Data) -> tuple[Array, Array]:
     mean += divide(column_sums(nonzeros_less(data, mean)) - zeros * mean, count)
     about = nonzeros_less(data, mean)
     size = divide(column_sums(about.mapped(jnp.abs)) + zeros * jnp.abs(mean), count)
-    squares = (
-        column_squares(times_columns(about, divide(1, size))) + zeros * divide(mean, size) ** 2
-    )
+    relative = times_columns(about, divide(1, size))
+    squares = column_squares(relative) + zeros * divide(mean, size) ** 2
     return mean, size * jnp.sqrt(divide(squares, count))

@@ -15,7 +15,8 @@ _COMPILATION = 8.0
 _BATCH = 3.0  # what an interrupted sweep may leave running
 _FLOP = 5e-11
 _GAUGE_ITERATIONS = 60  # "auto" spends about this many iterations' time on the upper level
-_SPIKE_ROUNDS, _DESCENT = 8, 60
+_SPIKE_ROUNDS = 8
+_DESCENT_ITERATIONS = 60  # of a typical nonnegative fit
 _MAX_THREADS = 8
 
 
@@ -40,10 +41,12 @@ def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
         # A batch shares the rounds that shrink, so a member pays only for its rotation and zeros.
         iterations = _GAUGE_ITERATIONS
         products = products * (rank // 2 + 1 if by_cell else 1) * _SPIKE_ROUNDS // iterations
+    elif plan.algorithm == "nonnegative":
+        iterations = _DESCENT_ITERATIONS
+        products *= rank if by_cell else 1
     elif plan.is_auto:
         closed_form = inputs.form.rotates and not by_cell
         iterations = _GAUGE_ITERATIONS + (0 if closed_form else min(iterations, 200))
-        iterations = min(iterations, _DESCENT) if plan.algorithm == "nonnegative" else iterations
         products *= rank if by_cell else 1
     flops = products + 20 * sum(coupling.data.shape) * rank**2
     # The middle term is LAPACK's, on r×r Gram matrices; a batch does not shorten it.

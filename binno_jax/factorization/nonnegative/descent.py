@@ -215,7 +215,7 @@ class Descent(Solver):
             allowed = self.components & intact & (revivals < _REVIVALS)
             # Beyond what the spectrum shows, a part must also stand out from the present misfit.
             misfit = 2 * point.coupling / coupling.data.cells() * reach(coupling.data)
-            spare = jnp.any(new[1] > 0, axis=1).sum() >= self.shown
+            spare = jnp.sum(~moves.dead(new)) >= self.shown
             least = jnp.where(spare, jnp.maximum(critical, misfit), critical)
             new, grown = moves.revived(coupling, new, allowed, self.probes, least, self.shown > 0)
             ready = intact & settled & ~grown

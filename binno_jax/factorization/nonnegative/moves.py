@@ -27,7 +27,7 @@ Moved = tuple[Factors, Array]
 _Carry = tuple[Array, Array, Factors]  # whether to go on, whether they were changed, the factors
 
 
-def _dead(factors: Factors) -> Array:
+def dead(factors: Factors) -> Array:
     """An iteration leaves a dead component zero in both factors, so one tells."""
     return ~jnp.any(factors[1] > 0, axis=1)
 
@@ -132,13 +132,13 @@ def revived(
     def revive(carry: _Carry) -> _Carry:
         _, grown, old = carry
         left, right = _strongest_part(coupling, old, probes)
-        gain, free = jnp.sum(right**2) / observed, allowed & _dead(old)
-        worthy = gain > jnp.where(needed & _dead(old).all(), 0, _NONNEGATIVE_REACH * critical)
+        gain, free = jnp.sum(right**2) / observed, allowed & dead(old)
+        worthy = gain > jnp.where(needed & dead(old).all(), 0, _NONNEGATIVE_REACH * critical)
         size = (gain / observed) ** 0.25
         new = _placed(old, free & worthy, (left * size, divide(right / observed, size)))
         return worthy & (free.sum() > 1), grown | worthy, new
 
-    return _repeated(revive, jnp.any(allowed & _dead(factors)), factors)
+    return _repeated(revive, jnp.any(allowed & dead(factors)), factors)
 
 
 def with_background(

@@ -23,7 +23,7 @@ _MOST_REUSED = 3.0  # times the work of a fresh size, so that a loop of tiny fit
 _BRIEF = 5e8  # some 40 ms, at which optimised code repays its compilation after about 30 calls
 _USUAL_ITERATIONS = 1000
 _HOT = 10 * _BRIEF  # a size that has done this much work is worth a program that runs fast
-_COMPILATION = 100 * _BRIEF
+_COMPILATION = 100 * _BRIEF  # the work that takes as long as one, some 4 s
 _LOOP_RANK = 12  # a loop over ranks seldom ends before this one
 
 
