@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,58 @@ def test_unsigned_images_do_not_wrap_around():
     reference, estimate = np.full((2, 2), 10, np.uint8), np.full((2, 2), 15, np.uint8)
     assert metrics.relative_error(reference, estimate) == pytest.approx(0.5)
     assert metrics.psnr(reference, estimate, peak=255) == pytest.approx(20 * np.log10(51))
+
+
+@pytest.mark.parametrize(
+    ("types", "peak"),
+    [
+        ("u1 u1", 255),
+        ("i1 i1", 255),
+        ("u2 u2", 65535),
+        ("i2 i2", 65535),
+        ("u1 f4", 255),
+        ("f4 u1", 255),
+    ],
+)
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_the_peak_is_an_integer_types_range(types, peak, array):
+    images = list(map(array, ([10, 120], [13, 117]), types.split()))
+    for psnr in (metrics.psnr, jax.jit(metrics.psnr)):
+        assert psnr(*images) == pytest.approx(20 * np.log10(peak / 3), rel=1e-6)
+
+
+def test_masks_have_a_peak_of_one():
+    assert metrics.psnr(np.arange(10) < 5, np.arange(10) < 6) == pytest.approx(10, rel=1e-6)
+
+
+@pytest.mark.parametrize("types", ["f4 f4", "i8 i8", "u1 u2"])
+def test_images_that_do_not_tell_their_peak_are_refused(types):
+    images = list(map(np.array, ([10, 120], [13, 117]), types.split()))
+    with pytest.raises(ValueError, match="pass peak"):
+        metrics.psnr(*images)
+    assert metrics.psnr(*images, peak=300) == pytest.approx(40, rel=1e-6)
+
+
+def test_under_jit_large_floats_have_no_default_peak():
+    assert np.isnan(jax.jit(metrics.psnr)(jnp.array([200.0]), jnp.array([197.0])))
+
+
+@pytest.mark.parametrize(("level", "dtype"), [(2**30, "i4"), (2**32 - 4, "u4"), (2**40, "i8")])
+def test_large_integers_keep_their_difference(level, dtype):
+    reference, estimate = np.full(2, level, dtype), np.array([level + 3, 0], dtype)
+    error = metrics.relative_error(reference, estimate, [True, False])
+    assert float(error) * level == pytest.approx(3, rel=1e-5)
+    assert metrics.psnr(reference[:1], estimate[:1], 30) == pytest.approx(20, rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_relative_error_has_no_unit(unit):
+    reference, estimate = np.float32([[3, 4], [3, 3]]) * np.float32(unit)
+    assert metrics.relative_error(reference, estimate) == pytest.approx(0.2, rel=1e-5)
+
+
+def test_the_most_negative_integer_is_not_small():
+    assert metrics.sparsity(np.int8([-128, 0, 1, 5]), 1) == 0.5
 
 
 def test_hidden_cells_may_hold_nan():

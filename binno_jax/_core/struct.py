@@ -1,9 +1,12 @@
 """Immutable records that are pytrees."""
 
+import copy
 import dataclasses
 from typing import Any, Self, dataclass_transform
 
 import jax
+
+from binno_jax._core.pickling import portable
 
 
 def static(**options: Any) -> Any:
@@ -40,6 +43,18 @@ class Struct:
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return portable(vars(self))
+
+    # Copies would otherwise go through `__getstate__`, which takes arrays off their devices.
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={brief(value)}" for name, value in vars(self).items())

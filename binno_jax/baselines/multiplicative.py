@@ -1,7 +1,7 @@
 """Nonnegative matrix factorization by multiplicative updates."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from binno_jax._core import batching, compilation, promotion
 from binno_jax._core.linalg import divide, mm, svd
+from binno_jax._core.pickling import portable
 from binno_jax._core.validate import as_matrix, check_count, check_rank, check_scalar
 from binno_jax.baselines.scaling import to_unit
 
@@ -24,6 +25,12 @@ class NonnegativeFit(NamedTuple):
     def reconstruct(self) -> jax.Array:
         """The approximation XY."""
         return mm(self.x, self.y)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), portable(tuple(self))
+
+    def __copy__(self) -> Self:
+        return self  # by `__reduce__` it would hold what only `pickle` can read
 
 
 def nmfls(

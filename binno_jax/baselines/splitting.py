@@ -1,7 +1,7 @@
 """Stable principal component pursuit by the non-smooth augmented Lagrangian method, NSA."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from binno_jax._core import batching, compilation, forks, promotion, trees
 from binno_jax._core.linalg import mm, svd
+from binno_jax._core.pickling import portable
 from binno_jax._core.validate import as_matrix, check_count, check_scalar
 from binno_jax.baselines.scaling import to_unit
 
@@ -29,6 +30,12 @@ class Decomposition(NamedTuple):
         """The low-rank part, which is what compares with a factorization's XY."""
         return self.low_rank
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), portable(tuple(self))
+
+    def __copy__(self) -> Self:
+        return self  # by `__reduce__` it would hold what only `pickle` can read
+
 
 class _State(NamedTuple):
     parts: Decomposition
@@ -39,7 +46,7 @@ class _State(NamedTuple):
 
 def nsa(
     matrix: ArrayLike,
-    noise: float = 1.0,
+    noise: float = 0.0,
     *,
     truncate: bool = False,
     max_iter: int = 500,
@@ -56,7 +63,8 @@ def nsa(
 
     Args:
         matrix: M. Under `jax.jit`, NaN or Inf in it gives parts of NaN.
-        noise: σ, the standard deviation of the dense noise. The paper uses 1 for all data.
+        noise: σ, the standard deviation of the dense noise, in M's units. With none, L + S = M.
+            The paper uses 1 for all data.
         truncate: finally cut L's rank at the largest ratio of successive singular values, taking
             those below σ as σ. Static under `jax.jit`.
         max_iter: the most iterations to run, each costing one SVD. Static under `jax.jit`.
@@ -64,7 +72,7 @@ def nsa(
             default is 5e-6 · min(σ, 1), but no less than the number format resolves.
 
     >>> matrix = jnp.ones((20, 20)).at[3, 4].add(9.0)
-    >>> parts = nsa(matrix, noise=0.0)
+    >>> parts = nsa(matrix)
     >>> round(float(parts.low_rank[3, 4]), 3), round(float(parts.sparse[3, 4]), 3)
     (1.0, 9.0)
     """

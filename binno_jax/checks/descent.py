@@ -19,6 +19,7 @@ from binno_jax.couplings.base import BaseCoupling
 from binno_jax.problem import Problem, couplings
 from binno_jax.prox import Nuclear, Penalty
 from binno_jax.solvers.binno import propose
+from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.domains import restricted
 from binno_jax.solvers.solve import checked_point
 
@@ -102,7 +103,7 @@ def descent_products(
     values above 32·eps·σ_max for the nuclear norm. Works under `jit` and `vmap`, and as `record=`.
 
     Args:
-        problem, x, y: the problem and the point.
+        problem, x, y: the problem, and a point within both levels' constraints.
         step: ν, or a pair (ν_x, ν_y). The default is Binno's first step from this point,
             or the shorter of its steps on two couplings.
 
@@ -114,11 +115,18 @@ def descent_products(
     (4.0, 1.0, [-2.0, -2.0])
     """
     point = checked_point(problem, x, y)
-    return _both_ways(problem, point, None if step is None else theory._step_pair(step))
+    steps = None if step is None else theory._step_pair(step)
+    products, outside = _both_ways(up_to_date(problem, *point), point, steps)
+    if not is_traced(outside) and outside:
+        raise ValueError("(x, y) is outside a level's constraints, where that level has no slope")
+    return products
 
 
 @jax.jit
-def _both_ways(problem: Problem, point: Point, steps: Any) -> Products:
+def _both_ways(problem: Problem, point: Point, steps: Any) -> tuple[Products, Array]:
+    """The products, and whether the point is outside a penalty's domain."""
+    pairs = zip(problem.upper + problem.lower, point * 2, strict=True)
+    outside = jnp.array([jnp.isinf(p.value(block)) for p, block in pairs if p.constrained]).any()
     dtype = jnp.result_type(*jax.tree.leaves(point))
     with jax.default_matmul_precision("highest"):
         if steps is None:
@@ -129,7 +137,7 @@ def _both_ways(problem: Problem, point: Point, steps: Any) -> Products:
                 )
         steps = tuple(jnp.asarray(step, dtype) for step in steps)
         twin = _products(_by_autodiff, problem, point, steps)
-        return _products(_analytic, problem, point, steps).replace(autodiff=twin)
+        return _products(_analytic, problem, point, steps).replace(autodiff=twin), outside
 
 
 def _first_steps(problem: Problem, coupling: BaseCoupling, point: Point) -> tuple[Array, Array]:

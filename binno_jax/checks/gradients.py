@@ -14,6 +14,7 @@ from binno_jax._core.validate import check_scalar, is_traced
 from binno_jax.checks.measure import Measurement, claimed_slope, measure, norm
 from binno_jax.couplings.base import BaseCoupling
 from binno_jax.problem import Problem
+from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.domains import feasible
 from binno_jax.solvers.solve import checked_point
@@ -80,6 +81,7 @@ def check_gradients(
     if rtol is None:
         rtol = 1e-3 if jax.tree.leaves(point)[0].dtype == jnp.float32 else 1e-9
     check_scalar("rtol", rtol)
+    problem = up_to_date(problem, *point)
     near = _nearby(problem, point)
     findings: dict[str, Finding] = {}
     for prefix, coupling in (("", problem.coupling), ("upper_", problem.upper_coupling)):

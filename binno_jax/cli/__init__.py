@@ -14,6 +14,7 @@ from typing import NoReturn
 
 from binno_jax._version import __version__
 from binno_jax.cli import process
+from binno_jax.cli.output import sparing_inputs
 from binno_jax.cli.shared import Report, UsageError
 from binno_jax.cli.terminal import say
 
@@ -79,7 +80,7 @@ def _run(argv: list[str]) -> int:
     from binno_jax._core.versions import enable_x64
 
     precision = enable_x64() if vars(args).get("float64") else contextlib.nullcontext()
-    with _one_line_warnings(), precision:
+    with _one_line_warnings(), precision, sparing_inputs(args):
         report: Report = args.run(args)
     print(report.json() if args.json else report.text, flush=True)
     return 0

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from binno_jax.cli import resume, shared, tables, wording
 from binno_jax.cli.reading import with_tables
-from binno_jax.cli.shared import Report, UsageError
+from binno_jax.cli.shared import Report
 
 if TYPE_CHECKING:
     from binno_jax.factorization.fit import Fit
@@ -42,29 +42,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIT",
         help="continue the run in this fit.npz, or its folder, with its rank, model and method",
     )
-    parser.add_argument(
-        "--fill",
-        action="store_true",
-        help=f"also write {tables.FILLED}: the table with its missing cells filled in",
-    )
     shared.add_output_arguments(parser)
     shared.add_reader_arguments(parser)
     shared.add_model_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Report:
-    if args.fill and args.out is None:
-        raise UsageError(f"--fill writes {tables.FILLED}, so it needs --out DIR")
     from binno_jax._core.versions import enable_x64
 
     earlier = resume.restore(args) if args.resume else None
     options = shared.fit_options(args)
     precision = enable_x64() if args.float64 else nullcontext()  # --resume may set it
-    target = args.out and shared.output_folder(args.out, _names(args), args.overwrite)
+    target = args.out and shared.output_folder(args.out, _FILES, args.overwrite)
     with target or nullcontext() as folder, precision:
         matrix, options = shared.read_input(args), with_tables(args, options)
-        if args.fill:
-            tables.check_fill(matrix, args.max_cells)
         record = resume.record(args, matrix)
         if earlier:
             options["state"] = resume.state(earlier, matrix, record)
@@ -82,17 +73,6 @@ def run(args: argparse.Namespace) -> Report:
     ending = f"Wrote {names} to {args.out}" if files else "Nothing written: give --out DIR for that"
     lines = [reading, *_lines(data, fit.message), "", fit.summary(), "", ending]
     return Report("\n".join(lines), data)
-
-
-def _names(args: argparse.Namespace) -> tuple[str, ...]:
-    """The files that this run replaces. A filled table is one only if a run wrote it."""
-    from binno_jax.io.fits import read_fit
-
-    filled, stale = args.out / tables.FILLED, False
-    with suppress(OSError, ValueError):
-        if args.overwrite and not filled.samefile(args.file):
-            stale = read_fit(args.out / "fit.npz")[1].get("fill", False)
-    return (*_FILES, tables.FILLED) if args.fill or stale else _FILES
 
 
 def _fit(matrix: Matrix, rank: int | None, options: dict[str, Any]) -> Fit:
@@ -116,8 +96,6 @@ def _write(folder: Path, fit: Fit, matrix: Matrix, record: dict[str, Any]) -> No
 
     with shared.working("writing"):
         tables.write_factors(folder, fit)
-        if record["fill"]:
-            tables.write_filled(folder, fit, matrix)
         write_fit(folder / "fit.npz", fit, record, overwrite=False)
     shared.save_picture(lambda: plot.fit(fit, matrix), folder / "fit.png")
 
@@ -145,6 +123,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
         "n_iter": int(fit.n_iter),
         "total_iter": int(fit.state.iteration),
         **{name: number(getattr(fit, name)) for name in ("error", "psi1", "psi2", "lower_gap")},
+        "uneven_noise": fit.column_noise is not None and bool(np.ptp(np.asarray(fit.column_noise))),
         "explained": np.asarray(fit.explained),
         "zeros": {k: float(np.sum(f == 0) / max(f.size, 1)) for k, f in (("x", x), ("y", y))},
     }
@@ -168,6 +147,8 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
         rows["lower gap"] = f"{data['lower_gap']:.2%} above the global optimum"
         if data["scale"] and data["learnt"]:
             rows["lower gap"] += " for equal noise, which --scale does not assume"
+        elif data["uneven_noise"]:
+            rows["lower gap"] += " for equal noise, which these columns do not have"
     if data["components_used"] < data["rank"]:
         used = f"{data['components_used']} of the {data['rank']} asked for are in use"
         rows["components"] = f"{used}; the others are zero"

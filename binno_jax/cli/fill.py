@@ -7,13 +7,13 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from binno_jax.cli import reading, shared, wording
+from binno_jax.cli import output, reading, shared, wording
 from binno_jax.cli.shared import Report
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from binno_jax.io.result import Matrix
+    from binno_jax.io.refill.source import Source
 
 HELP = "fill the missing cells of a table, and change nothing else"
 
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "-o", "--out", type=Path, required=True, metavar="FILLED", help="the file to write"
     )
-    group.add_argument("--overwrite", action="store_true", help="replace it if it exists")
+    group.add_argument("--overwrite", action="store_true", help="replace it; it may be FILE itself")
     group = parser.add_argument_group("filling")
     group.add_argument(
         "-r", "--rank", type=shared.at_least(1), metavar="R", help="default: learnt from the table"
@@ -45,11 +45,16 @@ def run(args: argparse.Namespace) -> Report:
     refuse_existing(out, args.overwrite)
     if out.parent.is_file():
         raise NotADirectoryError(f"cannot write {out}: {out.parent} is a file")
-    with shared.output_folder(out.parent, [out.name], args.overwrite) as folder:
+    with output.staging(out.parent) as folder:
         source = reading.read_to_fill(args)
-        filled, summary, findings = _complete(source.matrix, args)
+        filled, summary, findings = _complete(source, args)
+        # As with `cp`, the copy of a private table is private.
+        mode = 0o600 if out.exists() else args.file.stat().st_mode & 0o666 | 0o600
+        (folder / out.name).touch(mode)
         with shared.working("writing"):
             count, notes = source.write(folder / out.name, filled)
+        refuse_existing(out, args.overwrite)  # it may have appeared meanwhile
+        output.publish(folder)
 
     text, facts = shared.describe_input(args.file, source.matrix)
     text = text.replace("left out ", "passed over ")  # by the fit: they stay in the file
@@ -61,15 +66,20 @@ def run(args: argparse.Namespace) -> Report:
 
 
 def _complete(
-    matrix: Matrix, args: argparse.Namespace
+    source: Source, args: argparse.Namespace
 ) -> tuple[np.ndarray, list[str], dict[str, Any]]:
     """The filled values, and what the report says of them in words and in JSON."""
     import numpy as np
 
     from binno_jax.io.errors import listing
+    from binno_jax.io.result import counted
     from binno_jax.selection.filling import complete
 
-    values, findings = matrix.values.astype(float), ("rank", "error", "baseline_error")
+    matrix, totals, findings = source.matrix, source.totals, ("rank", "error", "baseline_error")
+    values = matrix.values.astype(float)
+    values = totals.deduced(values) if totals else values
+    exact = int(np.isnan(matrix.values).sum() - np.isnan(values).sum())
+    summary = [f"The totals give {counted(exact, 'cell')} exactly."] * bool(exact)
     missing, labels = np.isnan(values), matrix.column_labels
     if missing.all():
         raise ValueError(f"{args.file}: no cell is observed, so there is nothing to fill from")
@@ -77,11 +87,13 @@ def _complete(
     if empty.any():
         names = listing(labels[j] if labels else j + 1 for j in np.flatnonzero(empty))
         warnings.warn(f"columns with no observed cell stay as they are: {names}", stacklevel=2)
-    if not missing.any():
+    if not missing.any() and not exact:
         hint = "if a code such as -999 means missing, give --na-values=-999"
         warnings.warn(f"no cell is missing, so nothing was filled; {hint}", stacklevel=2)
     if not missing[:, ~empty].any():
-        return values, [], dict.fromkeys(findings)
+        return values, summary, dict.fromkeys(findings)
     with wording.naming_flags(), shared.working("fitting"):
         done = complete(values, rank=args.rank, clip=not args.no_clip, key=args.seed)
-    return np.asarray(done.values), [str(done)], {name: getattr(done, name) for name in findings}
+    filled = np.asarray(done.values)
+    filled = totals.shared_out(values, filled) if totals else filled
+    return filled, [*summary, str(done)], {name: getattr(done, name) for name in findings}

@@ -22,24 +22,27 @@ def _words(text: str) -> list[str]:
 
 _LIST: dict[str, Any] = {"action": "extend", "type": _words, "metavar": "A,B"}
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
-_READING: dict[str, dict[str, Any]] = {
+READING: dict[str, dict[str, Any]] = {
     "header": {**_SWITCH, "help": "whether the first row names the columns"},
     "header_rows": {"type": at_least(1), "metavar": "N", "help": "a header of several rows"},
     "row_labels": {**_SWITCH, "help": "whether the first column names the rows"},
     "use_columns": {**_LIST, "help": "the only columns of data, by name or number from 1"},
     "drop_columns": {**_LIST, "help": "columns to ignore"},
+    "keep_columns": {**_LIST, "help": "data, though they look like identifiers or mix units"},
     "na_values": {**_LIST, "help": "further words or numbers that mean missing"},
     "delimiter": {"metavar": "CHAR", "help": "such as ';', '::', 'tab' or 'space'"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "'.' or ','"},
     "encoding": {"metavar": "NAME", "help": "such as cp1251"},
     "skip_rows": {"type": at_least(0), "metavar": "N", "help": "lines to ignore at the top"},
-    "keep_totals": {"action": "store_true", "help": "keep a last row or column of totals"},
+    "keep_totals": {"action": "store_true", "help": "keep a row or column of totals"},
     "sheet": {"metavar": "NAME", "help": "a workbook's sheet, by name or number from 1"},
     "variable": {"metavar": "NAME", "help": "the array in a .mat, .npz, HDF5 or netCDF file"},
     "rows": {"metavar": "COLUMN", "help": "long table (one entry a line): the row key"},
     "columns": {"metavar": "COLUMN", "help": "long table: the column key"},
     "values": {"metavar": "COLUMN", "help": "long table: the amounts (default: count lines)"},
     "absent": {"choices": ("zero", "missing"), "help": "a pair with no line, or a cell not stored"},
+    "repeats": {"choices": ("sum", "mean"), "help": "a pair with several lines"},
+    "feature_type": {"metavar": "NAME", "help": "single-cell counts: such as 'Gene Expression'"},
     "sparse": {**_SWITCH, "help": "hold the matrix as sparse, or as dense"},
     "max_cells": {"type": at_least(1), "metavar": "N", "help": "refuse a larger file"},
 }
@@ -55,7 +58,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser, without: tuple[str, ..
     )
     add_flags(
         parser.add_argument_group("reading (by default, worked out from the file)"),
-        _READING,
+        READING,
         without,
     )
 
@@ -67,7 +70,7 @@ def read_input(args: argparse.Namespace) -> "Matrix":
     from binno_jax.io.errors import MAX_CELLS
     from binno_jax.io.storage import as_dense
 
-    options = given(args, _READING)
+    options = given(args, READING)
     # No code looks at the values here, so ratings turn sparse at the same size as counts.
     by_size = "rows" in options and options.get("absent") == "missing" and "sparse" not in options
     if by_size:
@@ -86,12 +89,21 @@ def read_input(args: argparse.Namespace) -> "Matrix":
 def with_tables(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
     """The options with the tables that they name read in. Uncertainties are laid out like FILE."""
     from binno_jax.io import read_matrix
+    from binno_jax.io.entries import REPEATS
 
     spelling = given(args, ("delimiter", "decimal", "encoding"))
-    layout = given(args, _READING.keys() - {"sheet", "variable", "absent", "sparse"})
+    layout = given(args, READING.keys() - {"sheet", "variable", "absent", "repeats", "sparse"})
+    if "rows" in layout:  # with the mean, a repeated pair shows in the notes
+        layout |= {"absent": "zero", "repeats": "mean"}
     flags = {"uncertainty": layout, "known": spelling}
     with working("reading"):
-        return options | {n: read_matrix(options[n], **flags[n]) for n in flags if n in options}
+        read = {n: read_matrix(options[n], **flags[n]) for n in flags if n in options}
+    if "uncertainty" in read and REPEATS in read["uncertainty"].notes:
+        raise ValueError(
+            f"{args.uncertainty}: some pairs have several lines, and standard deviations are "
+            "neither summed nor averaged; give each cell one"
+        )
+    return options | read
 
 
 def read_to_fill(args: argparse.Namespace) -> "Source":
@@ -100,11 +112,9 @@ def read_to_fill(args: argparse.Namespace) -> "Source":
     from binno_jax.io.options import Options, as_words
     from binno_jax.io.refill.source import open_source
 
-    flags = given(args, _READING)
+    flags = given(args, READING)
     rows, columns, values = (flags.pop(name, None) for name in ("rows", "columns", "values"))
     flags |= {name: as_words(words) for name, words in flags.items() if isinstance(words, list)}
-    if rows is not None:  # the pairs that a long table lacks are what there is to fill
-        flags.setdefault("absent", "missing")
     options = Options(**flags, sparse=False, in_place=True)
     with working("reading"):
         fields = long_fields(rows, columns, values, options)

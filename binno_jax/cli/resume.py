@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from binno_jax.cli.flags import TABLES, WEIGHTS, given
+from binno_jax.cli.reading import READING
 
 if TYPE_CHECKING:
     from binno_jax.factorization.fit import Fit
@@ -35,11 +36,11 @@ def record(args: argparse.Namespace, matrix: "Matrix") -> Run:
         "nonnegative": bool(args.nonnegative),
         "learnt": learns(args),
         "huber_delta": args.huber_delta,
-        "fill": args.fill,
         "loss": args.loss,
         "scale": bool(args.scale),
         "prefer": args.prefer,
         **{name: str(path.resolve()) for name, path in given(args, TABLES).items()},
+        "reading": given(args, READING),
         "checksum": zlib.crc32(np.ascontiguousarray(cells).data),
     }
 
@@ -101,6 +102,9 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
             how = "without it" if saved is None or saved is False else f"with {name} {then!s}"
             raise ValueError(f"drop {flag} to continue {path}, which was made {how}")
         setattr(args, name, saved)
+    if not given(args, READING):
+        saved_flags = run.get("reading", {})
+        vars(args).update({name: saved_flags.get(name) for name in READING})
     for name in _SETTINGS:
         if getattr(args, name) is None:
             setattr(args, name, run.get(name))

@@ -122,5 +122,4 @@ def save_picture(draw: Callable[[], Figure], path: Path) -> None:
 
 def written(stage: Path) -> list[Path]:
     """Where the files now in the folder that `output_folder` yielded will be."""
-    files = (path for path in sorted(stage.rglob("*")) if path.is_file())
-    return [stage.parent / path.relative_to(stage) for path in files]
+    return [stage.parent / path.name for path in sorted(stage.iterdir())]

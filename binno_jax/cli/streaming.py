@@ -17,7 +17,7 @@ from binno_jax.io.errors import MAX_CELLS, check_size, naming
 from binno_jax.io.ffmpeg import video_writer
 from binno_jax.io.footage import open_footage
 from binno_jax.io.formats import expected, format_of
-from binno_jax.io.frames import as_bytes, full_scale, resized, uniform
+from binno_jax.io.frames import as_bytes, has_colour, resized, shown_white, uniform
 from binno_jax.plot.separations import chosen_times, contact_sheet, still
 from binno_jax.video.memory import working_bytes
 from binno_jax.video.sample import gather
@@ -82,7 +82,7 @@ class Source:
                 if self.args.resize is not None:
                     frame = resized(frame, self._size(frame.shape))
                 if self.colour and not self.has_colour:
-                    self.has_colour = bool((frame != frame[..., :1]).any())
+                    self.has_colour = has_colour(frame)
                 self.done += 1
                 self._check_cells(self.done, frame.shape[:2])
                 yield frame
@@ -114,13 +114,12 @@ def separate_file(args: argparse.Namespace, videos: list[Path], sheet: Path | No
         # A grey clip read as colour would take three times the work for the same result.
         sample = sample.grey()
     with shared.working("learning the background"):
-        scene = learn_scene(sample, args.rank)
+        scene = learn_scene(sample, args.rank, args.fixed_camera)
 
     count, height, width, colours = sample.shape
     shape, fps = sample.shape[: 4 if colours > 1 else 3], source.footage.fps / args.step
     black = min(sample.low, 0)
-    peak = sample.high - black
-    white = 1 if peak <= 1.001 and sample.dtype != np.uint8 else full_scale(peak)
+    white = shown_white(sample.high - black, sample.dtype)
     threshold = None if args.threshold is None else args.threshold * white / 255
     frames = (np.atleast_3d(frame)[..., :colours] for frame in source.frames())
     times, stills = chosen_times(_STILLS, count), {}

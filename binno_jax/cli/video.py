@@ -46,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LEVELS",
         help="mask the pixels further than this from the background, on a scale of 0 to 255",
     )
+    group.add_argument(
+        "--fixed-camera",
+        action="store_true",
+        help="the clip is one fixed shot: what fills the view is an object, not a cut",
+    )
     shared.add_output_arguments(parser)
 
 

@@ -298,7 +298,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             raise ValueError("here uncertainty needs the default method, without weights or slack")
         if fit.column_error is None and not (limit or (missing and is_sparse(X))):
             return learn.plain_coder(fit, X, nonnegative)._replace(missing=missing)
-        coder = learn.shrinking_coder(fit, X, nonnegative, missing, bool(self.scale))
+        coder = learn.shrinking_coder(fit, X, nonnegative, missing)
         return learn.within(coder, X, limit, len(fit.y)) if limit else coder
 
 

@@ -24,8 +24,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Attributes:
         n_components_: how many components stand above the noise.
-        error_, baseline_error_: the root mean square miss on hidden cells, in column standard
-            deviations: of this imputer, and of the column means.
+        error_, baseline_error_: the root mean square miss on cells hidden in the pattern of
+            X's holes, in column standard deviations: of this imputer, and of the column means.
 
     >>> table = np.outer(np.arange(30.0), [1.0, 2.0, 3.0, 4.0])
     >>> LowRankImputer().fit(table).transform([[10.0, np.nan, 30.0, 40.0]]).round().tolist()

@@ -46,8 +46,8 @@ def methods(matrix: np.ndarray, trial: int, iterations: int) -> dict[str, Callab
         "binno-midpoint": partial(script, method="binno-midpoint"),
         _AS_WRITTEN: partial(iterate, 5, model=PAPER_SLRF, method="binno", init=gaussian),
         "NMFLS": partial(nmfls, matrix, RANK, max_iter=min(iterations, 1000)),
-        "NSA-v1": partial(nsa, matrix),
-        "NSA-v2": partial(nsa, matrix),
+        "NSA-v1": partial(nsa, matrix, 1.0),
+        "NSA-v2": partial(nsa, matrix, 1.0),
         _FAIR: partial(nsa, matrix, 0.0),
         "auto, defaults": partial(factorize, matrix, RANK),
         _HUBER: partial(factorize, matrix, RANK, loss="huber"),
@@ -96,7 +96,7 @@ def run(data: Path | None = None, *, quick: bool = False, tell: Tell = silent) -
             result = watch(name, call, matrix.shape)
             low_rank = np.asarray(result.reconstruct())
             errors[name].append(setting.error_of(matrix, result))
-            decibels[name].append(float(psnr(clean, low_rank)))
+            decibels[name].append(float(psnr(clean, low_rank, 1.0)))
             columns |= {name: low_rank} if name in _DRAWN else {}
             history = result.history if (trial, name) == (0, "binno") else history
         if trial < _DRAWN_CLIPS:

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from binno_jax._core import compilation
-from binno_jax._core.types import Key, MatrixLike, PyTree
+from binno_jax._core.types import Key, MatrixLike, PyTree, operand
 from binno_jax._core.validate import is_traced
 from binno_jax.factorization import pipeline
 from binno_jax.factorization.fit import Fit
@@ -19,7 +20,6 @@ from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.levels import count_known
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.factorization.request.rank import learnt_rank, living, stated_rank
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
@@ -59,8 +59,9 @@ def factorize(
     Args:
         matrix: an array, masked array, DataFrame, SciPy sparse or BCOO matrix, or the result of
             `read_matrix` or `shard_rows`.
-        rank: the number of components, from 1 to min(m, n). Without it, those that stand above
-            the noise are counted, which cannot be done under `jit` or `vmap`.
+        rank: the number of components, from 1 to min(m, n). Any that are shown to be noise come
+            back as zeros. Without it, those that stand above the noise are counted, which cannot
+            be done under `jit` or `vmap`.
         model: `SLRF` (the default) or `RMC`. With no weight and no `slack`, "auto" learns each
             component's shrinkage and sparsity; otherwise omitted weights come from the data.
         method: "auto", or a first-order method: "binno", "binno-accelerated", "binno-midpoint",
@@ -84,7 +85,7 @@ def factorize(
             `history.records`.
         state: an earlier fit's `.state`, to continue from. Give the other arguments unchanged.
         center: "columns", "rows" or "both", to fit offsets beside the factors.
-        scale: judge each column in its own units and by its own noise.
+        scale: divide each column by its standard deviation, so that its unit does not matter.
         absent: what a sparse matrix's cells without an entry are: "zero", or "missing".
         nonzeros: the most nonzeros in X and in Y, each a count or None.
         uncertainty: each cell's standard deviation, up to a common factor. It broadcasts to M,
@@ -99,7 +100,7 @@ def factorize(
     ([[True, False, True]], True)
     """
     request = Request.of(locals())
-    rank = stated_rank(request) if rank is None else rank
+    rank = _stated_rank(request) if rank is None else rank
     if rank is None:
         fit, inputs, plan = _at_a_learnt_rank(matrix, request)
     else:
@@ -110,31 +111,51 @@ def factorize(
     return fit.replace(row_labels=rows, column_labels=columns)
 
 
-def _at_rank(matrix: MatrixLike, rank: int, request: Request) -> tuple[Fit, Inputs, Plan]:
+def _stated_rank(request: Request) -> int | None:
+    """The rank of a start or a state."""
+    if isinstance(request.init, (tuple, list)) and len(request.init) == 2:
+        return len(request.init[1])  # type: ignore[arg-type]
+    return len(request.state.y) if hasattr(request.state, "y") and request.state else None
+
+
+def _at_rank(
+    matrix: MatrixLike, rank: int, request: Request, counted: int | None = None
+) -> tuple[Fit, Inputs, Plan]:
     inputs, plan = prepare(matrix, rank, request)
+    inputs = inputs._replace(counted=None if counted is None else operand(np.int32(counted)))
     return _without_padding(run(inputs, plan), inputs.coupling.data.padding), inputs, plan
 
 
 def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs, Plan]:
     """Only living components come back, so there may be none."""
+    from binno_jax.factorization.rank import held_out, learn  # they import SciPy, which is slow
+
     request.check()
     known = count_known(request.known)
-    inputs, _ = prepare(matrix, max(known, 1), dataclasses.replace(request, prefer="sparse"))
+    inputs, plan = prepare(matrix, max(known, 1), dataclasses.replace(request, prefer="sparse"))
     if not compilation.is_eager(inputs):
         raise TypeError(
             "the rank sets array shapes, so it cannot be learnt under jit or vmap: give a rank"
         )
-    shape, by_cell = inputs.coupling.data.shape, inputs.coupling.by_cell
-    rank, capped = learnt_rank(lambda *a: _at_rank(matrix, *a)[0], request, shape, known, by_cell)
+    costly = inputs.coupling.by_cell or request.is_nonnegative  # their time goes as rank²
+    most = learn.MOST // 2 if costly else learn.MOST
+    count, _, redundant, capped = held_out.learnt_rank(inputs, plan, most)
     if capped:
-        message = f"more than {rank} components may stand above the noise; give a rank for more"
+        message = f"more than {count} components may stand above the noise; give a rank for more"
         warnings.warn(message, stacklevel=3)
-    fit, inputs, plan = _at_rank(matrix, max(rank, 1), request)
-    while 0 < living(fit) < plan.rank:
-        fit, inputs, plan = _at_rank(matrix, living(fit), request)
-    if not living(fit):
+    # Nonnegative parts can outnumber M's rank; but a spare one would fit a total's noise.
+    spare = count // 2 if request.algorithm == "nonnegative" and not (capped or redundant) else 0
+    rank = max(min(known + count + spare, *inputs.coupling.data.shape), known, 1)
+    fit, inputs, plan = _at_rank(matrix, rank, request, count)
+    while 0 < _living(fit) < plan.rank:
+        fit, inputs, plan = _at_rank(matrix, _living(fit), request, _living(fit) - known)
+    if not _living(fit):
         fit = fit.replace(x=fit.x[:, :0], y=fit.y[:0])
     return fit, inputs, plan
+
+
+def _living(fit: Fit) -> int:
+    return int(np.asarray(fit.y).any(1).sum())
 
 
 def run(inputs: Inputs, plan: Plan) -> Fit:

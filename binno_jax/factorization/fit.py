@@ -13,10 +13,10 @@ from binno_jax._core.compilation import is_eager, is_ordinary
 from binno_jax._core.linalg import mm
 from binno_jax._core.struct import static
 from binno_jax._core.types import AnyArray, Labels, MatrixLike
-from binno_jax._core.validate import check_choice, check_count, check_positions, is_traced
+from binno_jax._core.validate import check_count, check_positions, is_traced
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report import lookup, summary
-from binno_jax.solvers.result import Result
+from binno_jax.solvers.result import Result, Status
 
 _CELLS_AT_ONCE = 1 << 16
 _QUICK_PRODUCT = 1 << 25  # multiplications that NumPy ends before JAX would have compiled them
@@ -25,11 +25,6 @@ _QUICK_PRODUCT = 1 << 25  # multiplications that NumPy ends before JAX would hav
 def _optional() -> Any:
     """A field that not every fit has, and that no fit of the first release has."""
     return dataclasses.field(default=None, kw_only=True)
-
-
-def _by_label(by: str) -> bool:
-    check_choice("by", by, ("position", "label"))
-    return by == "label"
 
 
 class Fit(Result):
@@ -53,6 +48,8 @@ class Fit(Result):
             centred columns, constant. Rows' offsets do not apply there.
 
     The last four can be None where weights, `slack` or a first-order method are given.
+    `column_noise` is the standard deviation that a default fit took each column's noise to have,
+    in M's units; None for counts, and if every component is known.
     `preference` is the value of `prefer=`'s function, or for "pure" the log-volume; else None.
     """
 
@@ -70,6 +67,7 @@ class Fit(Result):
     unobserved: Array | None = _optional()
     constant_columns: Array | None = _optional()
     preference: Array | None = _optional()
+    column_noise: Array | None = _optional()
 
     def _terms(self) -> tuple[AnyArray, AnyArray]:
         """x and y, with a further component for each kind of offset."""
@@ -101,14 +99,15 @@ class Fit(Result):
         return mm(jnp.asarray(x), jnp.asarray(y))
 
     @promotion.standard
-    def predict(self, rows: Any, columns: Any, *, by: str = "position") -> Array:
+    def predict(self, rows: Any, columns: Any, *, by: str | None = None) -> Array:
         """`reconstruct()[rows, columns]`, for those cells alone.
 
         `rows` and `columns` are positions, and broadcast against each other. Under `jit`, where it
         cannot raise, a position outside the matrix gives NaN. With `by="label"` they are labels,
-        and a number matches the text that spells it.
+        and a number matches the text that spells it. `by` is required, as "label" or "position",
+        if the fit has labels that are integers other than their positions.
         """
-        if _by_label(by):
+        if lookup.by_label(by, self.row_labels, self.column_labels):
             rows = lookup.positions("rows", rows, self.row_labels)
             columns = lookup.positions("columns", columns, self.column_labels)
         x, y = self._terms()
@@ -132,26 +131,28 @@ class Fit(Result):
         return jax.device_put(cells.reshape(x.shape[:-2] + shape))
 
     def recommend(
-        self, rows: Any, count: int = 10, *, exclude: MatrixLike | None = None, by: str = "position"
+        self, rows: Any, count: int = 10, *, exclude: MatrixLike | None, by: str | None = None
     ) -> lookup.Recommendations:
         """For each of `rows`, the `count` columns with the highest fitted values, and those values.
 
         `exclude` is a matrix like M, and what a row has there is left out: a sparse matrix's
         entries, or a dense one's cells other than NaN (without NaN, other than 0 or False).
-        With `by="label"`, `rows` and the columns that come back are labels.
+        None leaves out nothing. With `by="label"`, `rows` and the columns that come back are
+        labels; `by` is required where `predict` requires it.
         """
         if is_traced((self, rows)) or np.ndim(self.x) != 2:
             raise ValueError("recommend serves one fit, outside jit; take one from a batch first")
         x, y = map(np.asarray, self._terms())
         shape, labels = (len(x), y.shape[1]), (self.row_labels, self.column_labels)
-        rows = lookup.positions("rows", rows, self.row_labels) if _by_label(by) else rows
+        by_label = lookup.by_label(by, *labels)
+        rows = lookup.positions("rows", rows, self.row_labels) if by_label else rows
         rows, count = (
             check_positions("rows", rows, len(x)),
             min(check_count("count", count), shape[1]),
         )
         seen = None if exclude is None else lookup.already_seen(exclude, shape, labels)
         found = lookup.best_columns(x, y, rows, count, seen)
-        if by == "position" or self.column_labels is None:
+        if not by_label or self.column_labels is None:
             return found
         names = np.fromiter([*self.column_labels, None], object)
         return found._replace(columns=names[found.columns])
@@ -183,6 +184,10 @@ class Fit(Result):
         y = y if self.column_scale is None else y / np.asarray(self.column_scale)
         labels, shares = (self.row_labels, self.column_labels), np.asarray(self.explained)
         return summary.table(np.asarray(self.x), y, shares, labels, check_count("top", top))
+
+    def _words(self, status: Status, far: bool) -> str:
+        kept = "" if status == Status.NONFINITE else summary.kept(np.asarray(self.y))
+        return "; ".join(filter(None, (super()._words(status, far), kept)))
 
     def _summary(self) -> dict[str, Any]:
         shown = {"error": self.error} | super()._summary() | {"lower_gap": self.lower_gap}

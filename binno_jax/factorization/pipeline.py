@@ -65,10 +65,9 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
         return _reported(_finished(inputs, plan, None), plan)
     working, units = in_working_units(inputs, plan)
     outcome = _finished(working, plan, units)
-    outcome = outcome._replace(units=outcome.units or units)
-    preferred = chosen(outcome, plan, inputs.known)
+    preferred = chosen(outcome, plan, units, inputs.known)
     outcome = outcome if preferred is None else preferred.outcome
-    fit = restored(_reported(outcome, plan), outcome)
+    fit = restored(_reported(outcome, plan), outcome, units)
     x, y = as_given((fit.x.T, fit.y), inputs.known) if preferred is None else preferred.factors
     fit = fit.replace(x=x.T, y=y, preference=preferred and preferred.value)
     return _checked(fit, inputs)
@@ -125,8 +124,9 @@ def _error(data: Data, x: Array, y: Array) -> Array:
 
 
 def _checked(fit: Fit, inputs: Inputs) -> Fit:
-    """In M's own units the objectives can overflow, though the working ones did not."""
-    finite = jnp.isfinite(fit.psi1 + fit.psi2 + (0 if fit.preference is None else fit.preference))
+    """In M's own units the objectives may overflow, which harms nothing; the factors may not."""
+    finite = jnp.isfinite(jnp.abs(fit.x).max() * jnp.abs(fit.y).max())
+    finite &= fit.preference is None or jnp.isfinite(fit.preference)
     if inputs.known is not None:
         finite &= jnp.all(
             inputs.known >= 0 if inputs.form.nonnegative else jnp.isfinite(inputs.known)

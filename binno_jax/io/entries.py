@@ -3,7 +3,7 @@
 import numpy as np
 
 from binno_jax._core.types import MatrixLike
-from binno_jax.io.errors import ReadError, check_size
+from binno_jax.io.errors import ReadError, check_size, flag
 from binno_jax.io.frames import natural_key
 from binno_jax.io.options import Options
 from binno_jax.io.result import Matrix, counted
@@ -19,8 +19,10 @@ def from_entries(
     rows: Coded, columns: Coded, amounts: np.ndarray | None, notes: list[str], options: Options
 ) -> Matrix:
     """Without `amounts`, the entries are counted."""
-    missing = options.absent == "missing"
-    ratings = missing and amounts is not None
+    # To fill a long table is to give values to the pairs that it lacks.
+    absent = options.absent or ("missing" if options.in_place else None)
+    missing, measured = absent == "missing", amounts is not None
+    ratings = measured and options.averages
     amounts = np.ones(len(rows.codes)) if amounts is None else amounts.astype(float, copy=False)
     check_size([len(amounts)], options.max_cells, "entries")
     (i, row_labels), (j, column_labels) = _in_order(rows), _in_order(columns)
@@ -33,11 +35,14 @@ def from_entries(
     (i, row_labels), (j, column_labels) = _in_use(i, row_labels), _in_use(j, column_labels)
     shape = len(row_labels), len(column_labels)
     values, cells = gathered(amounts, i, j, shape, mean=ratings), shape[0] * shape[1]
-    how = "in" if ratings else "summed into"
+    if measured:
+        lacking = 0 if absent else cells - values.nnz
+        _refuse_unsettled(lacking, 0 if options.absent or options.repeats else len(i) - values.nnz)
+    how = "in" if ratings or values.nnz == len(i) else "summed into"
     notes.append(f"{counted(len(i), 'line')} {how} {counted(values.nnz, 'cell')}")
     notes += [REPEATS] * (ratings and values.nnz < len(i))
     if values.nnz < cells:
-        notes.append(f"pairs with no line are {options.absent} (see --absent)")
+        notes.append(f"pairs with no line are {absent or 'zero'} (see --absent)")
     sparse = options.sparse
     if sparse is None:
         # Code that looks for NaN would take a sparse matrix's missing cells for zeros, so those
@@ -48,6 +53,19 @@ def from_entries(
         entries, values = values.tocoo(), np.full(shape, np.nan if missing else 0.0)
         values[entries.row, entries.col] = entries.data
     return Matrix(values, tuple(row_labels), tuple(column_labels), notes=tuple(notes))
+
+
+def _refuse_unsettled(lacking: int, repeated: int) -> None:
+    """Sales add up, and are zero where there are none. Measurements and ratings do neither."""
+    facts = [f"no line for {counted(lacking, 'pair')} of keys"] * bool(lacking)
+    facts += [f"{counted(repeated, 'line')} with the keys of an earlier one"] * bool(repeated)
+    if facts:
+        raise ReadError(
+            f"the table has {' and '.join(facts)}; for amounts, such as sales, pass "
+            f"{flag('absent', 'zero')}: lacking pairs are 0 and repeats are summed; for "
+            f"measurements or ratings, {flag('absent', 'missing')}: they are missing and repeats "
+            "are averaged" + f"; {flag('repeats')} chooses 'sum' or 'mean' apart" * bool(repeated)
+        )
 
 
 def gathered(

@@ -22,7 +22,7 @@ from binno_jax.solvers.result import History, State
 
 _FORMAT, _HEADER = "binno-fit", "fit.json"
 # Each version has added keyword-only fields to `Fit` or `State`, which default to None.
-_VERSION, _READABLE = 3, (1, 2, 3)
+_VERSION, _READABLE = 4, (1, 2, 3, 4)
 _MAPPINGS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict)}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _LABELS = ("row_labels", "column_labels")
@@ -96,7 +96,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
 def _check_shapes(fit: Fit) -> None:
     if fit.x.shape[-1] != fit.y.shape[-2]:
         raise ValueError("the factors' shapes do not agree")
-    for name in ("row_offsets", "column_offsets", "column_scale", "column_error"):
+    for name in ("row_offsets", "column_offsets", "column_scale", "column_error", "column_noise"):
         length = fit.x.shape[-2] if name == "row_offsets" else fit.y.shape[-1]
         if (values := getattr(fit, name)) is not None and values.shape[-1:] != (length,):
             raise ValueError(f"{name} does not agree with the factors' shapes")

@@ -113,18 +113,21 @@ def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False
 
 
 def write_bytes(path: Path, data: bytes, source: Path) -> None:
-    """Compressed as the name says. In a zip archive, the file keeps the name it had in `source`."""
+    """Compressed as the name says. A zip archive keeps the names and other files of `source`."""
     suffix = path.suffix.lower()
     if suffix != ".zip":
         packer = {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
         path.write_bytes(packer.compress(data) if packer else data)
         return
     name = path.stem if suffix_of(path) else path.stem + suffix_of(source)
+    members: list[tuple[str | zipfile.ZipInfo, bytes]] = [(name, data)]
     if _packing(source) == "zip":
-        with zipfile.ZipFile(source) as archive:
-            name = _only_member(archive).filename
+        with zipfile.ZipFile(source) as old:
+            table = _only_member(old)
+            members = [(each, data if each is table else old.read(each)) for each in old.infolist()]
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(name, data)
+        for member, content in members:
+            archive.writestr(member, content)
 
 
 def format_of(path: Path) -> str:

@@ -9,6 +9,7 @@ from binno_jax._core.optional import require
 from binno_jax.io.errors import ReadError, check_size, dimensions
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601, as in MATLAB's rgb2gray
+_TINT = 3  # levels between the colours of a grey whose chroma an encoder rounded by one step
 
 
 def natural_key(name: str) -> list[str | int]:
@@ -64,6 +65,27 @@ def full_scale(peak: float) -> int:
     (255, 4095)
     """
     return (1 << max(round(peak).bit_length(), 8)) - 1
+
+
+def shown_white(peak: float, dtype: np.dtype) -> float:
+    """The value to show as white in a clip whose largest is `peak`.
+
+    >>> [shown_white(peak, np.dtype(float)) for peak in (0.9, 1.1, 200)]
+    [1, 1.1, 255]
+    """
+    # Floats nearer to 1 than to 255, by ratio, have overshot through noise or a filter.
+    if dtype.kind == "f" and peak < 255**0.5:
+        return max(1, peak)
+    return 1 if peak <= 1 and dtype != np.uint8 else full_scale(peak)
+
+
+def has_colour(frame: np.ndarray) -> bool:
+    """Whether a frame has three colours, which differ anywhere by more than rounding."""
+    if frame.ndim == 2:
+        return False
+    if frame.dtype != np.uint8:
+        return bool((frame[..., 1:3] != frame[..., :1]).any())
+    return bool((np.abs(frame[..., 1:3].astype(np.int16) - frame[..., :1]) > _TINT).any())
 
 
 def as_bytes(frame: np.ndarray, white: float) -> np.ndarray:

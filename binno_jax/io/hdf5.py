@@ -36,7 +36,7 @@ _AXES = {
 }
 
 
-def read_hdf5(path: Path, name: str | None, max_cells: int) -> Matrix:
+def read_hdf5(path: Path, name: str | None, max_cells: int, feature_type: str | None) -> Matrix:
     with require("h5py", "io").File(path, "r") as file:
         asked = name.strip("/") if name else None
         variables = _variables(file, asked)
@@ -56,12 +56,12 @@ def read_hdf5(path: Path, name: str | None, max_cells: int) -> Matrix:
                 return None
             return _strings(labels, values.shape[axis], max_cells)
 
-        rows = columns = None
+        rows = columns = types = None
         if annotated and (axes := _AXES.get(name.partition("/")[0])):
             tables = [axis and file.get(axis) for axis in axes]
             rows, columns = along(0, _index(tables[0])), along(1, _index(tables[1]))
             if axes[1] and axes[1].endswith("var"):
-                notes += tenx.mixture(along(1, _first(file, axes[1], ["feature_types"])))
+                types = along(1, _first(file, axes[1], ["feature_types"]))
         elif loom and (name == main or name in layers):
             rows = along(0, _first(file, "row_attrs", _LOOM_ROWS))
             columns = along(1, _first(file, "col_attrs", _LOOM_COLUMNS))
@@ -71,8 +71,10 @@ def read_hdf5(path: Path, name: str | None, max_cells: int) -> Matrix:
             )
             rows = tenx.feature_labels(*(along(0, node[key]) or () for key in keys))
             columns = along(1, node["barcodes"])
-            notes += [tenx.NOTE, *tenx.mixture(along(0, node.get("features/feature_type")))]
-    return Matrix(values, rows, columns, notes=tuple(notes))
+            types = along(0, node.get("features/feature_type"))
+            notes.append(tenx.NOTE)
+    whole = Matrix(values, rows, columns, notes=tuple(notes))
+    return tenx.of_type(whole, int(annotated), types, feature_type)
 
 
 def _variables(file: Node, asked: str | None) -> dict[str, Variable]:

@@ -1,6 +1,7 @@
 """One reader for every file that can hold a matrix."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -13,11 +14,12 @@ from binno_jax.io.market import read_market
 from binno_jax.io.matlab import read_mat
 from binno_jax.io.netcdf import read_classic
 from binno_jax.io.options import Options, Several, as_words
-from binno_jax.io.result import Matrix
+from binno_jax.io.result import Matrix, counted, missing_cells
 from binno_jax.io.storage import as_matrix, stored_as
 from binno_jax.io.tables.long import long_matrix
 from binno_jax.io.tables.table import parse_grid
 from binno_jax.io.tables.text import text_grids
+from binno_jax.io.tables.totals import Totals
 from binno_jax.io.tables.wide import Body, wide_body
 from binno_jax.io.tables.workbook import sheet_grid
 from binno_jax.io.tenx import read_tenx
@@ -43,13 +45,16 @@ def read_matrix(
     rows: str | None = None,
     columns: str | None = None,
     values: str | None = None,
-    absent: Literal["zero", "missing"] = "zero",
+    absent: Literal["zero", "missing"] | None = None,
+    repeats: Literal["sum", "mean"] | None = None,
     sparse: bool | None = None,
     max_cells: int = MAX_CELLS,
     header_rows: int | None = None,
     na_values: Several = None,
     use_columns: Several = None,
     drop_columns: Several = None,
+    keep_columns: Several = None,
+    feature_type: str | None = None,
 ) -> Matrix:
     """Read a table, an array file, a video or a folder of images as a matrix.
 
@@ -67,15 +72,21 @@ def read_matrix(
         sheet: a sheet's name, or its number from 1.
         variable: the array to take from a .mat, .npz, HDF5 or netCDF file, such as `"data.M"`.
         rows, columns, values: the columns of a long table, which has one entry a line.
-            Repeated pairs are summed, or averaged if `absent` is "missing"; without `values`,
-            they are counted.
+            Without `values`, the lines are counted.
         absent: what a pair with no line in a long table is, or a cell that a sparse file omits.
+            A long table with `values` needs it if pairs are lacking or repeated.
+        repeats: what a pair with several lines has: by default the sum if `absent` is "zero",
+            and the mean if it is "missing".
         sparse: give a SciPy CSR array (True) or a NumPy array (False) whatever the file holds.
         max_cells: refuse a file with more cells, or more sparse entries, than this.
         header_rows: how many rows the header has, counted after `skip_rows`.
         na_values: further words or numbers that mean a missing cell, such as `["ND", -999]`.
         use_columns, drop_columns: the only columns of data, or those to ignore, by name or by
             number from 1.
+        keep_columns: columns that are data as they stand, though they look like identifiers or
+            mix units.
+        feature_type: the features to take from single-cell counts that have several types, such
+            as "Gene Expression", or "all".
     """
     options = Options(
         header=header,
@@ -91,14 +102,28 @@ def read_matrix(
         na_values=as_words(na_values),
         use_columns=as_words(use_columns),
         drop_columns=as_words(drop_columns),
+        keep_columns=as_words(keep_columns),
+        feature_type=feature_type,
         absent=absent,
+        repeats=repeats,
         sparse=sparse,
         max_cells=max_cells,
     )
     path, fields = Path(path), long_fields(rows, columns, values, options)
     kind = format_of(path)
     with naming(path, expected(path, kind)):
-        return stored_as(read_source(path, kind, fields, options)[0], options)
+        matrix, body = read_source(path, kind, fields, options)
+        if body and body.totals and not keep_totals:
+            matrix = _with_differences(matrix, body.totals)
+        return stored_as(matrix, options)
+
+
+def _with_differences(matrix: Matrix, totals: Totals) -> Matrix:
+    """What the totals say of the missing cells would be left out with them."""
+    whole = replace(matrix, values=totals.deduced(matrix.values))
+    count = missing_cells(matrix) - missing_cells(whole)
+    note = f"{counted(count, 'missing cell')} worked out from the totals"
+    return replace(whole, notes=(*matrix.notes, note)) if count else matrix
 
 
 def long_fields(
@@ -127,9 +152,10 @@ def read_source(
     _check_use(kind, _GRIDS, header_rows=options.header_rows)
     _check_use(kind, _TABLES, rows=fields or None, header=options.header or None)
     _check_use(kind, _TABLES, row_labels=options.row_labels or None)
+    _check_use(kind, _TABLES, keep_columns=options.keep_columns or None)
+    _check_use(kind, ["tenx", "hdf5"], feature_type=options.feature_type)
     if kind not in _TABLES:
-        array = _read_array(path, kind, options.variable, options.max_cells)
-        return as_matrix(array, options), None
+        return as_matrix(_read_array(path, kind, options), options), None
     if kind == "parquet":
         if fields:
             return parquet.long_parquet(path, fields, options), None
@@ -157,12 +183,15 @@ def _check_use(kind: str, kinds: list[str], **options: object) -> None:
             raise ReadError(f"{flag(name)} does not apply to {DESCRIPTIONS[kind]}")
 
 
-def _read_array(path: Path, kind: str, variable: str | None, max_cells: int) -> Matrix:
+def _read_array(path: Path, kind: str, options: Options) -> Matrix:
     """The array as the file has it, of any type and shape."""
-    if kind in ("hdf5", "netcdf"):
-        return (read_hdf5 if kind == "hdf5" else read_classic)(path, variable, max_cells)
+    variable, max_cells = options.variable, options.max_cells
+    if kind == "hdf5":
+        return read_hdf5(path, variable, max_cells, options.feature_type)
+    if kind == "netcdf":
+        return read_classic(path, variable, max_cells)
     if kind == "tenx":
-        return read_tenx(path, max_cells)
+        return read_tenx(path, max_cells, options.feature_type)
     if kind in ("video", "folder", "image"):
         return Matrix(decode(path, kind, max_cells))
     if kind in ("mat", "npz"):

@@ -51,7 +51,10 @@ class Options:
     na_values: tuple[str, ...] = ()
     use_columns: tuple[str, ...] = ()
     drop_columns: tuple[str, ...] = ()
-    absent: str = "zero"
+    keep_columns: tuple[str, ...] = ()
+    absent: str | None = None
+    repeats: str | None = None
+    feature_type: str | None = None
     sparse: bool | None = None
     max_cells: int = MAX_CELLS
     #: The table goes back to its owner whole, so doubts that are only about labels need no answer.
@@ -62,8 +65,10 @@ class Options:
             raise ValueError(f"{flag('skip_rows')} must be 0 or more, not {self.skip_rows}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"{flag('decimal')} must be '.' or ',', not {self.decimal!r}")
-        if self.absent not in ("zero", "missing"):
+        if self.absent not in (None, "zero", "missing"):
             raise ValueError(f"{flag('absent')} must be 'zero' or 'missing', not {self.absent!r}")
+        if self.repeats not in (None, "sum", "mean"):
+            raise ValueError(f"{flag('repeats')} must be 'sum' or 'mean', not {self.repeats!r}")
         if self.header_rows is not None and (self.header_rows < 1 or self.header is False):
             raise ValueError(
                 f"{flag('header_rows')} counts from 1; for no header, pass only "
@@ -71,6 +76,11 @@ class Options:
             )
         if self.use_columns and self.drop_columns:
             raise ValueError(f"pass {flag('use_columns')} or {flag('drop_columns')}, not both")
+
+    @property
+    def averages(self) -> bool:
+        """Whether a repeated pair has the mean of its values, and not their sum."""
+        return self.repeats == "mean" if self.repeats else self.absent == "missing"
 
     @cached_property
     def _missing_numbers(self) -> dict[str, float]:
@@ -98,20 +108,30 @@ class Options:
 
     def chosen(self, columns: Iterable[int], names: Sequence[str] | None, width: int) -> list[int]:
         """The columns to use, in the order asked for, or else those that are not dropped."""
-        found: dict[int, None] = {}
-        exact: dict[str, list[int]] = {}
-        folded: dict[str, list[int]] = {}
-        for place, name in enumerate(names or ()):
-            exact.setdefault(name, []).append(place)
-            folded.setdefault(name.casefold(), []).append(place)
-        for given in self.use_columns or self.drop_columns:
-            word = given if given in exact else label(given)
-            places = exact.get(word) or folded.get(word.casefold())
-            if not places and not (word.isdecimal() and 1 <= int(word) <= width):
-                known = f" or one of {listing(filter(None, names), 20)}" if names else ""
-                raise ReadError(f"no column {word!r}; give a number from 1 to {width}{known}")
-            found |= dict.fromkeys(places or [int(word) - 1])
+        found = _places(self.use_columns or self.drop_columns, names, width)
         kept = list(found) if self.use_columns else [c for c in columns if c not in found]
         if self.drop_columns and not kept:
             raise ReadError(f"{flag('drop_columns')} leaves no column")
         return kept
+
+    def kept(self, names: Sequence[str] | None, width: int) -> set[int]:
+        """The columns that are data whatever they look like."""
+        return set(_places(self.keep_columns, names, width))
+
+
+def _places(wanted: Sequence[str], names: Sequence[str] | None, width: int) -> dict[int, None]:
+    """The columns of these names, or else numbers, as an ordered set."""
+    found: dict[int, None] = {}
+    exact: dict[str, list[int]] = {}
+    folded: dict[str, list[int]] = {}
+    for place, name in enumerate(names or ()):
+        exact.setdefault(name, []).append(place)
+        folded.setdefault(name.casefold(), []).append(place)
+    for given in wanted:
+        word = given if given in exact else label(given)
+        places = exact.get(word) or folded.get(word.casefold())
+        if not places and not (word.isdecimal() and 1 <= int(word) <= width):
+            known = f" or one of {listing(filter(None, names), 20)}" if names else ""
+            raise ReadError(f"no column {word!r}; give a number from 1 to {width}{known}")
+        found |= dict.fromkeys(places or [int(word) - 1])
+    return found

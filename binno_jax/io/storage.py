@@ -37,7 +37,7 @@ def _from_cells(found: Matrix, options: Options) -> Matrix:
     values = array if array.format == "coo" else _csr(array)
     values.data, stored = values.data.astype(exact, copy=False), values.data
     options.hide(values.data, stored)
-    if values.format == "coo" and options.absent == "missing":
+    if values.format == "coo" and options.averages:
         values = gathered(values.data, values.row, values.col, values.shape, mean=True)
         notes += (REPEATS,) * (values.nnz < len(stored))
     return replace(found, values=values, notes=notes)

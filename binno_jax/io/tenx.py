@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from binno_jax.io.errors import ReadError, listing, naming
+from binno_jax.io.errors import ReadError, flag, listing, naming
 from binno_jax.io.formats import DESCRIPTIONS, open_bytes, tenx_files
 from binno_jax.io.market import read_market
 from binno_jax.io.result import Matrix
@@ -12,7 +13,7 @@ from binno_jax.io.result import Matrix
 NOTE = "features in rows, barcodes in columns"
 
 
-def read_tenx(folder: Path, max_cells: int) -> Matrix:
+def read_tenx(folder: Path, max_cells: int, feature_type: str | None) -> Matrix:
     matrix, features, barcodes = (
         _only(folder, name) for name in ("matrix.mtx", "features.tsv|genes.tsv", "barcodes.tsv")
     )
@@ -20,15 +21,29 @@ def read_tenx(folder: Path, max_cells: int) -> Matrix:
         values = read_market(matrix, max_cells)
     genes, cells = _lines(features, values.shape[0]), _lines(barcodes, values.shape[1])
     rows = feature_labels([gene[0] for gene in genes], [gene[:2][-1] for gene in genes])
-    notes = NOTE, *mixture([gene[2] for gene in genes if gene[2:]])
-    return Matrix(values, rows, tuple(cell[0] for cell in cells), notes=notes)
+    whole = Matrix(values, rows, tuple(cell[0] for cell in cells), notes=(NOTE,))
+    return of_type(whole, 0, ["".join(gene[2:3]) for gene in genes], feature_type)
 
 
-def mixture(types: Sequence[str] | None) -> list[str]:
-    """A note if the features are of several types: antibodies' counts dwarf those of genes."""
-    counts = Counter(types or ())
-    held = listing(f"{count:,} {name}" for name, count in counts.items())
-    return [f"features of several types, on different scales: {held}"] * (len(counts) > 1)
+def of_type(matrix: Matrix, axis: int, types: Sequence[str] | None, wanted: str | None) -> Matrix:
+    """The features of one type. Together, antibodies' counts would dwarf those of genes."""
+    counts = Counter(filter(None, types or ()))
+    if wanted == "all" or (wanted is None and len(counts) < 2):
+        return matrix
+    if not counts:
+        raise ReadError(f"its features have no types, so {flag('feature_type')} does not apply")
+    kept = [k for k, name in enumerate(types or ()) if name.casefold() == str(wanted).casefold()]
+    if not kept:
+        held = listing(f"{count:,} {name!r}" for name, count in counts.items())
+        raise ReadError(
+            f"its features are {held}; pass one type, or 'all', as {flag('feature_type')}"
+        )
+    values = matrix.values.tocsr() if hasattr(matrix.values, "tocsr") else matrix.values
+    labels = matrix.column_labels if axis else matrix.row_labels
+    labels = labels and tuple(labels[k] for k in kept)
+    if axis:
+        return replace(matrix, values=values[:, kept], column_labels=labels)
+    return replace(matrix, values=values[kept], row_labels=labels)
 
 
 def feature_labels(ids: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Reading and writing whole clips."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from binno_jax.io.errors import MAX_CELLS, check_size, dimensions, flag, naming
 from binno_jax.io.ffmpeg import video_writer
 from binno_jax.io.footage import Footage, open_footage
 from binno_jax.io.formats import expected, format_of
-from binno_jax.io.frames import as_bytes, narrowed, stack, white_level
+from binno_jax.io.frames import as_bytes, has_colour, narrowed, shown_white, stack, white_level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +29,7 @@ class Clip:
 def read_frames(
     path: str | os.PathLike[str],
     *,
-    colour: bool = False,
+    colour: bool | None = None,
     variable: str | None = None,
     max_frames: int | None = None,
     max_cells: int = MAX_CELLS,
@@ -39,7 +40,8 @@ def read_frames(
     type and values, except that floats from 0 to 1 are multiplied by 255.
 
     Args:
-        colour: give RGB frames rather than grey ones.
+        colour: True for RGB frames, False for grey ones. By default they are grey only if no
+            frame has any colour.
         variable: the array to take from a .mat or .npz file, such as `"clips{3}"`.
         max_frames: keep only this many frames from the start.
         max_cells: refuse a clip with more values than this.
@@ -50,7 +52,9 @@ def read_frames(
     kind = format_of(path)
     with naming(path, expected(path, kind)):
         footage = open_footage(path, kind, variable, max_frames, max_cells)
-        frames = _gather(footage, colour, max_cells)
+        frames = _if_grey(footage, max_cells) if colour is None and footage.colour else None
+        if frames is None:
+            frames = _gather(footage, footage.colour if colour is None else colour, max_cells)
         if frames.dtype != np.uint8:
             frames = narrowed(frames, footage.frames())
     return Clip(frames, footage.fps)
@@ -59,6 +63,22 @@ def read_frames(
 def decode(path: Path, kind: str, max_cells: int) -> np.ndarray:
     """A clip's grey frames in the file's own type, with any NaN."""
     return _gather(open_footage(path, kind, max_cells=max_cells), False, max_cells, finite=False)
+
+
+def _if_grey(footage: Footage, max_cells: int) -> np.ndarray | None:
+    """The frames of a grey clip that is stored as colour, as most are; None at the first colour."""
+    coloured = False
+
+    def frames() -> Iterator[np.ndarray]:
+        nonlocal coloured
+        for frame in footage.frames():
+            # Equal floats would be rounded by mixing them.
+            yield frame if frame.dtype == np.uint8 else np.atleast_3d(frame)[..., 0]
+            if coloured := has_colour(frame):
+                return
+
+    grey = _gather(footage._replace(frames=frames), False, max_cells)
+    return None if coloured else grey
 
 
 def _gather(footage: Footage, colour: bool, max_cells: int, finite: bool = True) -> np.ndarray:
@@ -73,8 +93,8 @@ def write_video(
     """Write frames, (T, H, W) or (T, H, W, 3), as 8-bit H.264 that browsers play.
 
     White is the largest value of bool, uint8 and uint16; in other types 1 or 255, or for larger
-    values the next power of two less one. The format is lossy and needs even sizes: an odd one
-    repeats its last row or column.
+    values the next power of two less one. For floats that pass 1 but not 16 it is their largest.
+    The format is lossy and needs even sizes: an odd one repeats its last row or column.
     """
     clip = np.asarray(frames)
     if clip.dtype.kind not in "biuf":
@@ -83,7 +103,9 @@ def write_video(
         raise ValueError(f"frames must be (T, H, W) or (T, H, W, 3), not {clip.shape}")
     if clip.min() < 0:
         raise ValueError(f"frames has values down to {clip.min()}, but black is 0; shift them")
-    white = white_level(clip)
+    white: float = white_level(clip)
+    if clip.dtype.kind == "f":
+        white = shown_white(float(clip.max()), clip.dtype)
     with video_writer(path, (clip.shape[1], clip.shape[2]), fps, overwrite) as write:
         for frame in clip:
             write(frame if clip.dtype == np.uint8 else as_bytes(frame, white))

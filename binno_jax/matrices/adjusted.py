@@ -8,6 +8,7 @@ from jax import Array
 from binno_jax._core.linalg import divide, inner, mm
 from binno_jax._core.types import Pair
 from binno_jax.matrices.base import Data
+from binno_jax.matrices.dense import Dense
 
 
 class Adjusted(Data):
@@ -52,17 +53,8 @@ class Adjusted(Data):
     def towards_y(self, x: Array) -> Array:
         return self.base.towards_y(x) - mm(inner(x, self.left), self.right)
 
-    def column_squares(self) -> Array:
-        """Each column's sum of squares, by expanding it."""
-        base, left, right = self.base, self.left, self.right
-        total = column_squares(base)
-        if not len(left):
-            return total
-        cross = mm(inner(left, left), right) - 2 * base.towards_y(left)
-        return jnp.maximum(total + jnp.sum(cross * right, axis=0), 0)
-
     def energy(self) -> Array:
-        return self.column_squares().sum()
+        return column_squares(self).sum()
 
     def misfit(self, x: Array, y: Array) -> Array:
         return minus(self, x, y).energy()
@@ -99,6 +91,25 @@ class Transposed(Data):
         return self.base.energy()
 
 
+class Scaled(Data):
+    """M·diag(gains), behind its products, which spares a copy of M."""
+
+    has_cells: ClassVar[bool] = False
+
+    base: Data
+    gains: Array
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        return self.base.stored_shape
+
+    def towards_x(self, y: Array) -> Array:
+        return self.base.towards_x(y * self.gains[None])
+
+    def towards_y(self, x: Array) -> Array:
+        return self.base.towards_y(x) * self.gains[None]
+
+
 def minus(data: Data, left: Array, right: Array) -> Data:
     """M − leftᵀ·right, in the observed cells."""
     if data.has_cells:
@@ -107,6 +118,13 @@ def minus(data: Data, left: Array, right: Array) -> Data:
     return view.replace(
         left=jnp.concatenate([view.left, left]), right=jnp.concatenate([view.right, right])
     )
+
+
+def plus(data: Data, left: Array, right: Array) -> Data:
+    """The complete matrix M + leftᵀ·right, where M is zero in its hidden cells."""
+    if isinstance(data, Dense):
+        return Dense(data.values + data.fitted(left, right), padding=data.padding)
+    return minus(Adjusted.of(data), -left, right)
 
 
 def less_offsets(data: Data, rows: Array | None, columns: Array | None) -> Data:
@@ -137,11 +155,27 @@ def column_sums(data: Data, values: Array | None = None) -> Array:
     return data.towards_y(data.live()[0][None])[0]
 
 
-def column_squares(data: Data) -> Array:
-    """Each column's sum of squares."""
-    if isinstance(data, Adjusted):
-        return data.column_squares()
-    return column_sums(data.mapped(jnp.square))
+def column_squares(data: Data, weights: Array | None = None) -> Array:
+    """Each column's sum of squares, with a weight for each row if they are given."""
+    return _squares(data, data.live()[0] if weights is None else weights, by_row=False)
+
+
+def row_squares(data: Data, weights: Array) -> Array:
+    """Like `column_squares`."""
+    return _squares(data, weights, by_row=True)
+
+
+def _squares(data: Data, weights: Array, by_row: bool) -> Array:
+    view = Adjusted.of(data)
+    base, squared = view.base, view.base.mapped(jnp.square)
+    own, other = (view.left, view.right) if by_row else (view.right, view.left)
+    total = (squared.towards_x if by_row else squared.towards_y)(weights[None])[0]
+    if not len(own):
+        return total
+    weighted = other * weights[None]
+    products = (base.towards_x if by_row else base.towards_y)(weighted)
+    cross = mm(inner(weighted, other), own) - 2 * products
+    return jnp.maximum(total + jnp.sum(cross * own, axis=0), 0)
 
 
 def counts(data: Data) -> tuple[Array, Array]:

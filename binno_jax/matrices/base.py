@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from binno_jax._core.struct import Struct
@@ -152,6 +153,14 @@ class Data(Struct):
         if self.precision is None:
             return self.observed().astype(self.dtype)
         return jnp.where(self.observed(), self.precision, 0)
+
+    def log_weights(self) -> Array:
+        """The logarithm of each observed cell's weight; zero in the others."""
+        return jnp.log(jnp.where(self.weights() > 0, self.weights(), 1))
+
+    def places(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """On the host, the rows and the columns of the cells that are `chosen`."""
+        return np.nonzero(chosen)
 
     def only(self, kept: Array) -> "Data":
         """The matrix with every cell hidden that is not `kept`."""

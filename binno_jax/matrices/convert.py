@@ -22,6 +22,8 @@ from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import NAME, Contents, aligned_mask, is_sparse, unwrap
 from binno_jax.matrices.dense import Dense, Masked
 
+_LARGE_MEAN = 1000  # times the column's range: it takes three of float32's seven digits
+
 
 def as_mask(mask: MatrixLike, shape: tuple[int, ...]) -> AnyArray:
     mask = as_real(mask, "mask")
@@ -121,3 +123,26 @@ def as_data(
         if not is_traced(mask) and not mask.any():
             raise ValueError("mask hides every cell; it must be True where a cell is observed")
     return Masked(operand(values), mask=operand(mask))
+
+
+def less_large_means(data: Data, matrix: MatrixLike) -> tuple[Data, jax.Array | None]:
+    """Dense data less those columns' means that took its digits in rounding; and those means."""
+    if isinstance(matrix, Data) or data.dtype != np.float32 or data.values.ndim != 2:
+        return data, None
+    if is_traced(data) or getattr(matrix, "dtype", None) == np.float32:
+        return data, None
+    cells = unwrap(matrix, dense=True).values
+    cells = as_real(cells.toarray() if is_sparse(cells) else cells, NAME)
+    seen = np.broadcast_to(getattr(data, "mask", True), cells.shape)
+    lowest, highest = (
+        extreme(data.values, axis=0, where=seen, initial=bound)
+        for extreme, bound in ((np.min, np.inf), (np.max, -np.inf))
+    )
+    large = np.abs(lowest) > _LARGE_MEAN * (highest - lowest.astype(float))
+    means = np.where(large & seen.any(0), lowest, np.float32(0))
+    rest = np.where(seen[:, large], cells[:, large] - means[large].astype(float), 0)
+    if not rest.any():
+        return data, None
+    values = np.array(data.values)
+    values[:, large] = rest
+    return data.holding(operand(values)), operand(means)

@@ -56,6 +56,9 @@ class Entries(Compressed):
     def row_indices(self) -> Array:
         return self.rows
 
+    def places(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        return np.asarray(self.rows)[chosen], np.asarray(self.columns)[chosen]
+
     def only(self, kept: Array) -> Self:
         mask = self.mask & kept
         return self.holding(jnp.where(mask, self.values, 0)).replace(mask=mask)

@@ -120,7 +120,7 @@ def _comparison(
     if observed is not None:
         data[~_cells(observed, rows, columns).astype(bool)] = np.nan
     if frame_shape:  # grey levels mean something only in the clip's own units
-        fitted, name = np.asarray(fit.predict(rows[:, None], columns[None])), "Data"
+        fitted, name = np.asarray(fit.predict(rows[:, None], columns[None], by="position")), "Data"
     else:
         fitted, (data, name) = x[rows] @ y[:, columns], _in_frame(data, fit, rows, columns)
     panels = {f"{name}{part}": data, "Reconstruction XY": fitted, "Residual": data - fitted}

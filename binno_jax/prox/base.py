@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from binno_jax._core.block import Block
 from binno_jax._core.struct import Struct
 from binno_jax._core.types import Pair, PyTree, Scalar
-from binno_jax._core.validate import check_nonnegative
+from binno_jax._core.validate import as_real, check_nonnegative
 
 #: A step at which a prox is the projection onto the domain.
 VANISHING = 1e-30
@@ -84,11 +84,11 @@ class WeightedPenalty(Penalty):
 
 
 def over_leaves(function: Callable[[Array], Array], x: PyTree) -> PyTree:
-    """`function` of every leaf, taken as a floating-point array."""
+    """`function` of every leaf, taken as a real floating-point array."""
 
     def floating(leaf: ArrayLike) -> Array:
-        array = jnp.asarray(leaf)
-        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+        array = as_real(jnp.asarray(leaf), "a penalty's argument")
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
     return jax.tree.map(lambda leaf: function(floating(leaf)), x)
 

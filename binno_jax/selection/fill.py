@@ -28,11 +28,12 @@ def fill(
         table: an array, masked array, DataFrame (pandas or Polars), DataArray, nested lists, or
             the result of `read_matrix`. Rows are samples.
         rank: the most components. By default they are counted, and weaker correlations used too.
-        clip: keep each fill within its column's observed range.
+        clip: keep each fill within its column's observed range, unless its row's other cells lie
+            beyond theirs, as in a trend.
         key: a seed, for the choice of the cells that measure the error.
         report: return (table, report). The report prints itself, and has `rank`, and `error` and
-            `baseline_error`: the root mean square miss on hidden cells, in column standard
-            deviations, of this method and of the column means.
+            `baseline_error`: the root mean square miss on cells hidden in the pattern of the holes,
+            in column standard deviations, of this method and of the column means.
 
     >>> table = np.outer(np.arange(30.0), [1.0, 2.0, 3.0, 4.0])
     >>> table[10, 1] = np.nan

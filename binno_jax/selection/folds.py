@@ -1,36 +1,24 @@
 """Which cells to hide from a fit, to judge it by."""
 
 import math
-from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 
-from binno_jax._core.types import AnyArray, MatrixLike
+from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_count, check_scalar
 from binno_jax.factorization.common.starts import to_key
 from binno_jax.matrices.base import Data
 
-if TYPE_CHECKING:
-    from binno_jax.matrices.entries import Entries
-
 # With far fewer, a handful of large cells decides the error.
 _ENOUGH_CELLS = 2000
-
-
-def places(data: Data, chosen: np.ndarray) -> tuple[AnyArray, ...]:
-    """The rows and the columns of the cells that a mask like `data.values` chooses."""
-    if chosen.ndim == 2:
-        return np.nonzero(chosen)
-    entries = cast("Entries", data)
-    return np.asarray(entries.rows)[chosen], np.asarray(entries.columns)[chosen]
 
 
 def as_sparse(data: Data, chosen: np.ndarray) -> MatrixLike:
     """The same cells as a boolean CSR array."""
     from scipy.sparse import csr_array
 
-    return csr_array((np.ones(chosen.sum(), bool), places(data, chosen)), data.shape)
+    return csr_array((np.ones(chosen.sum(), bool), data.places(chosen)), data.shape)
 
 
 def held_out_cells(
@@ -48,7 +36,7 @@ def held_out_cells(
         if folds not in (None, 1):
             raise ValueError(f"an array as holdout is one fold, but folds is {folds}")
         held = np.zeros((1, *observed.shape), bool)
-        held[0, observed] = np.asarray(given[places(data, observed)]).ravel()
+        held[0, observed] = np.asarray(given[data.places(observed)]).ravel()
     else:
         held = _draw(observed, holdout, folds, key)
     for name, cells in [("held-out", held.any(0)), *(("training", observed & ~h) for h in held)]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NUMBERS_AT_ONCE = 1 << 22
-_EM_STEPS = 6
+NUMBERS_AT_ONCE = 1 << 22
+_EM_STEPS, _REFITS = 6, 2  # more refits overfit a wide table
 _RIDGES = np.logspace(-4, 2, 13)[:, None]  # for each row of the regression
 
 
@@ -22,16 +22,44 @@ class FactorModel(NamedTuple):
 
     def filled(self, table: np.ndarray) -> np.ndarray:
         """The table with its NaN replaced."""
-        y, out = self.loadings, table.copy()
-        step = max(_NUMBERS_AT_ONCE // max(y.size, 1), 1)
-        for start in range(0, len(table), step):
-            part = out[start : start + step]
-            weights = ~np.isnan(part) / self.noise
-            gram = (weights[:, None] * y) @ y.T + np.eye(len(y))
-            pull = (weights * np.nan_to_num(part - self.mean)) @ y.T
-            guess = self.mean + np.linalg.solve(gram, pull[..., None])[..., 0] @ y
-            np.copyto(part, guess, where=weights == 0)
+        out = table.copy()
+        for rows, gram, pull in self.posteriors(table):
+            guess = self.mean + np.linalg.solve(gram, pull)[..., 0] @ self.loadings
+            np.copyto(out[rows], guess, where=np.isnan(table[rows]))
         return out
+
+    def posteriors(self, table: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For some rows at a time, the precision of each z, and that times its mean."""
+        y, step = self.loadings, max(NUMBERS_AT_ONCE // max(self.loadings.size, 1), 1)
+        for start in range(0, len(table), step):
+            rows = slice(start, start + step)
+            weights = ~np.isnan(table[rows]) / self.noise
+            pull = (weights * np.nan_to_num(table[rows] - self.mean)) @ y.T
+            yield rows, (weights[:, None] * y) @ y.T + np.eye(len(y)), pull[..., None]
+
+
+def refitted(model: FactorModel, table: np.ndarray) -> FactorModel:
+    """Each column regressed afresh on the rows' z, by EM.
+
+    Where a column's holes are unlike its other cells, a spare component takes up the difference.
+    It is then dropped as noise, and leaves that column's loadings wrong.
+    """
+    size, seen, cells = len(model.loadings) + 1, ~np.isnan(table), np.nan_to_num(table)
+    for _ in range(_REFITS):
+        grams, pulls = np.zeros((table.shape[1], size**2)), np.zeros((table.shape[1], size))
+        for rows, gram, pull in model.posteriors(table):
+            unsure = np.linalg.inv(gram)
+            z = np.pad(unsure @ pull, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+            moments = z * z.swapaxes(1, 2)
+            moments[:, 1:, 1:] += unsure
+            grams += seen[rows].T @ moments.reshape(len(z), -1)
+            pulls += cells[rows].T @ z[..., 0]
+        # A standardised column's loadings have a length of about one.
+        grams = grams.reshape(-1, size, size) + size * model.noise[:, None, None] * np.eye(size)
+        y = np.linalg.solve(grams, pulls[..., None])[..., 0]
+        left = np.sum(cells**2, 0) - np.sum(y * pulls, 1) + size * model.noise
+        model = FactorModel(y[:, 0], y[:, 1:].T, (left / (seen.sum(0) + size)).clip(1e-10))
+    return model
 
 
 class FullModel(NamedTuple):
@@ -61,7 +89,7 @@ def _by_count(missing: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows with equally many holes, and the columns of those."""
     counts = missing.sum(1)
     for count in np.unique(counts[counts > 0]):
-        alike, step = np.flatnonzero(counts == count), max(_NUMBERS_AT_ONCE // count**2, 1)
+        alike, step = np.flatnonzero(counts == count), max(NUMBERS_AT_ONCE // count**2, 1)
         for rows in np.split(alike, range(step, len(alike), step)):
             yield rows, np.nonzero(missing[rows])[1].reshape(-1, count)
 

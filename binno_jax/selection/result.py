@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from binno_jax._core import pickling
 from binno_jax._core.struct import Struct, static
 from binno_jax._core.validate import check_count
 from binno_jax.factorization.fit import Fit
@@ -13,9 +14,10 @@ from binno_jax.selection.starts import RandomStarts
 from binno_jax.solvers.result import Status
 
 TOO_SHORT = (
-    "the range of ranks is too short: held-out error is still falling past the highest one, "
-    "so try higher ranks"
+    "the range of ranks is too short: components go on past the highest one, so try higher ranks"
 )
+
+pickling.accept_old_keys()  # unpickling a sweep imports this module before it meets them
 
 
 class Sweep(Struct):
@@ -29,8 +31,8 @@ class Sweep(Struct):
         best_member: the index of that fit's start, for each rank.
         held_out_error: for each rank, the relative error on cells that the estimate did not see;
             NaN where the rank is too high to test, and None if `held_out=False`.
-        suggested_rank: the lowest rank that predicts held-out cells about as well as any other.
-        too_short: whether a rank above all of `ranks` predicts them measurably better.
+        suggested_rank: the rank that `factorize` learns, unless another predicts clearly better.
+        too_short: whether a rank above all of `ranks` would be suggested.
         stability: for each rank, how well the starts agree on Y's rows; 1 is fully.
     """
 
@@ -49,6 +51,10 @@ class Sweep(Struct):
     _starts: RandomStarts
     too_short: bool = static(default=False)
     stability: np.ndarray | None = None  # None in what older releases pickled
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        starts = state["_starts"]
+        self.__dict__.update(state, _starts=starts.replace(keys=pickling.revived(starts.keys)))
 
     @property
     def keys(self) -> Array:

@@ -13,6 +13,7 @@ from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.rank.held_out import Suggestion, suggest_rank
 from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.levels import check_known_rank
@@ -21,7 +22,6 @@ from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import labels_of
 from binno_jax.selection.batches import Batch, run_batches
-from binno_jax.selection.held_out import Suggestion, suggest_rank
 from binno_jax.selection.result import TOO_SHORT, Sweep
 from binno_jax.selection.schedule import schedule
 from binno_jax.selection.stability import agreement

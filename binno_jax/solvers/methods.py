@@ -43,9 +43,7 @@ def check_state(state: object, method: str, shapes: PyTree) -> None:
         raise TypeError(
             f"state must be the .state of an earlier result, got {type(state).__name__}"
         )
-    # What an earlier release called "auto" in `solve` is now "binno-accelerated" alone.
-    renamed = (state.method, method) == ("auto", "binno-accelerated") and "excess" in state.memory
-    if state.method != method and not renamed:
+    if state.method != method:
         raise ValueError(f"state was left by method {state.method!r}, not {method!r}")
     found = jax.tree.map(lambda leaf: leaf.shape, (state.x, state.y))
     if found != shapes:

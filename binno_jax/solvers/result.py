@@ -32,11 +32,12 @@ _MESSAGES = {
     Status.STALLED: "no step gets any further, and the problem is not solved",
 }
 _ON_THE_PATH = {
-    Status.CONVERGED: "the bi-level problem is solved",
+    Status.CONVERGED: "the bi-level problem is solved if its couplings are convex; otherwise the "
+    "point is only locally stationary",
     Status.MAX_ITER: "the iteration limit was reached first: raise max_iter, or pass state=",
 }
 _LOCALLY = {
-    Status.CONVERGED: "the bi-level problem is solved locally: it is not known to be convex, so "
+    Status.CONVERGED: "the point is locally stationary; a penalty is not known to be convex, so "
     "another start may do better",
     Status.INFEASIBLE: "no solution of the lower level near this point meets the upper level's "
     "constraints; this is a local result, and another start may find one",
@@ -115,10 +116,12 @@ class Result(Struct):
         if status == Status.STALLED:
             text += _NO_MINIMUM if memory.get("fading", False) else ""
             text += _IN_FLOAT32 if self.psi2.dtype == np.float32 else _IN_FLOAT64
+        # A subclass's "auto" is another method.
+        if type(self) is Result and not followed_path and status != Status.NONFINITE:
+            text += ", so the point is stationary at best" * (status == Status.CONVERGED)
+            text += '; for the bi-level solution use method="auto"'
         if not far:
             return text
-        if type(self) is Result and not followed_path:  # a subclass's "auto" is another method
-            text += '; for the bi-level solution use method="auto"'
         residual = f"lower_residual {self.lower_residual:.1e}"
         return f"{text}; the point is far from solving the lower level ({residual})"
 

@@ -13,12 +13,12 @@ from binno_jax._core.block import Block
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import as_float, is_traced
 from binno_jax.couplings.base import BaseCoupling
-from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem, couplings, is_valid
 from binno_jax.solvers import driver
 from binno_jax.solvers.auto import implicit
 from binno_jax.solvers.auto.path import Path
 from binno_jax.solvers.base import evaluate
+from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.derivatives import refuse_derivative
 from binno_jax.solvers.domains import feasible
@@ -28,12 +28,19 @@ from binno_jax.solvers.residual import lower_residual
 from binno_jax.solvers.result import Result, State, Status
 
 
+class _Unnamed(str):
+    """A method that the caller did not name."""
+
+
+_AUTO = _Unnamed("auto")
+
+
 def solve(
     problem: Problem,
     x0: PyTree,
     y0: PyTree,
     *,
-    method: str = "binno",
+    method: str = _AUTO,
     max_iter: int = 1000,
     tol: ArrayLike = 1e-6,
     history: bool = True,
@@ -59,7 +66,8 @@ def solve(
         history: keep both objectives, the weights and the steps of every iteration.
         progress: show a progress bar.
         record: a function of (problem, x, y) whose results go to `history.records`.
-        state: an earlier result's `.state`, to continue from in place of the start.
+        state: an earlier result's `.state`, to continue from in place of the start. Unless
+            `method` is given, the run goes on by the method that left it.
 
     >>> from binno_jax import prox
     >>> problem = Problem(
@@ -71,6 +79,8 @@ def solve(
     >>> round(float(result.x), 3), round(float(result.y), 3)
     (1.0, 1.0)
     """
+    if method is _AUTO:
+        method = state.method if isinstance(state, State) else "auto"
     options = checked(Options(method, max_iter, history, progress, record), tol)
     x0, y0 = checked_point(problem, x0, y0, ("x0", "y0"))
     if state is not None:
@@ -81,9 +91,7 @@ def solve(
             f"method {method!r} needs both levels to share one coupling, so it cannot serve an "
             "upper_coupling; use method='auto'"
         )
-    for name in ("coupling", "upper_coupling"):
-        if isinstance(coupling := getattr(problem, name), Coupling):
-            problem = problem.replace(**{name: coupling.with_explicit_closures(x0, y0)})
+    problem = up_to_date(problem, x0, y0)
     arguments = problem, (x0, y0), state, tol
     if method == "auto" and is_traced(arguments):
         result = _solve(*jax.tree.map(_as_constant, arguments), options)

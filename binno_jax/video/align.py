@@ -11,6 +11,7 @@ from binno_jax.video.robust import median
 
 _SMALLEST = 16  # pixels on a side, to hold anything to align by
 _PEAK_WIDTH = 1.0  # pixels; finer detail is mostly noise and aliasing
+_ABOUT = np.arange(-2, 3)  # the pixels that a peak of that width covers
 _LEAST = 0.1  # pixels: the precision of a shift
 _REFERENCE_FRAMES = 24
 _TILES = 4  # on a side. Objects move a few of them; only the camera moves most.
@@ -34,14 +35,25 @@ class Reference(NamedTuple):
         """
         if min(picture.shape) < _SMALLEST:
             return np.zeros(2), 0.0
-        shift = _peak(fft.irfft2(_spectrum(picture) * self.spectrum.conj(), picture.shape))
+        surface = fft.irfft2(_spectrum(picture) * self.spectrum.conj(), picture.shape)
         slopes = _directions(picture)
         before = _match(slopes, self.slopes)
-        if np.abs(shift).max() < _LEAST:
-            return np.zeros(2), float(before.mean())
-        after = _match(slopes, _directions(move(self.picture, shift)))
-        if np.median(after - before - _GAIN * (1 - before)) > 0 and after.mean() > _MATCH:
-            return shift, float(after.mean())
+        # An object that stands in the reference makes a peak of its own while it moves.
+        for _ in range(2):
+            shift = _peak(surface)
+            if np.abs(shift).max() < _LEAST:
+                break
+            after = _match(slopes, _directions(move(self.picture, shift)))
+            if np.median(after - before - _GAIN * (1 - before)) > 0 and after.mean() > _MATCH:
+                return shift, float(after.mean())
+            surface[
+                np.ix_(
+                    *(
+                        (round(amount) + _ABOUT) % side
+                        for amount, side in zip(shift, surface.shape, strict=True)
+                    )
+                )
+            ] = 0
         return np.zeros(2), float(before.mean())
 
 

@@ -35,6 +35,16 @@ class Background(NamedTuple):
         )
         return fit_frames(series, self.probe_x, start, self.probe_noise).rows
 
+    def refit(
+        self, pixels: tuple[np.ndarray, ...], values: np.ndarray, still: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """Fit some pixels anew to their `values`, (T, n, C), and return what is left of those."""
+        model = self.model._replace(offset=y[1], gain=y[2], courses=y[3:])
+        series = values.reshape(len(values), -1).T
+        x = _fit_chunk(series, still.T.repeat(values.shape[2], 0), model)
+        self.x[:, pixels[0], pixels[1]] = x.reshape(len(x), *values.shape[1:])
+        return values - product(y, x).reshape(values.shape)
+
 
 def stillness(pictures: np.ndarray, least_noise: float) -> np.ndarray:
     """Where and when grey pictures move about as little as they ever do, as in LaBGen."""

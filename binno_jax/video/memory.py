@@ -3,6 +3,7 @@
 from binno_jax.video.background import SERIES
 from binno_jax.video.learn import MOST_COURSES
 from binno_jax.video.sample import (
+    END_FRAMES,
     FEWEST_WHOLE,
     MOST_WHOLE,
     WHOLE_BYTES,
@@ -27,13 +28,14 @@ def working_bytes(
 
     The factors count the arrays that are alive at once, with a margin; `itemsize` is the floats'.
     """
-    frames, factor = min(count, sample_size(rank) + 1), shrinking_factor(pixels)
+    frames, factor = min(count, sample_size(rank) + END_FRAMES), shrinking_factor(pixels)
     small = min(1.1 * pixels / factor**2, WORKING_PIXELS * 1.1)
     frame, k = pixels * colours * itemsize, components(rank)
     cells = frames * small
     fitting = 20 * cells + 8 * SERIES * (frames * (k + 12) + 4 * k * k) + 32 * k * small * colours
     kept = min(frames, MOST_WHOLE + 1) * (factor > 1)
     whole = min(kept * frame, max(WHOLE_BYTES, FEWEST_WHOLE * frame) + frame)
+    whole += END_FRAMES * frame
     detail = 4 * kept * k * small + (k + 5) * frame
     learning = (4 * colours + 5) * cells + whole + max(fitting, detail)
     splitting = (k + 8) * frame + 24 * itemsize * PIECE_CELLS + beside

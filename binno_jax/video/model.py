@@ -163,4 +163,19 @@ def fit_frames(series: np.ndarray, x: np.ndarray, model: Model, noise: np.ndarra
     rows = np.where(by_leap > by_step + _CONVINCING * (1 - by_step), leap, step)
     # A frame that is mostly covered tells nothing of the light.
     rows = np.where(np.maximum(by_leap, by_step) > _CONVINCING, rows, model.rows[1:].astype("f4"))
+    # On a blank wall, a gain of zero would explain away the absence of the only object.
+    rows = np.where(_bared(series, x[0], noise), np.vstack([model.offset + shift, model.y]), rows)
     return model._replace(offset=rows[0], gain=rows[1], courses=rows[2:])
+
+
+def _bared(series: np.ndarray, levels: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The frames in which most of what stands out from a mainly blank wall is gone."""
+    wall = median(levels)
+    marks = np.abs(levels - wall) > CUTOFF * noise
+    if marks.mean() > _CONVINCING:
+        return np.zeros(series.shape[1], bool)
+    walls, least = median(series.T), noise.min()
+    gone = np.abs(series[marks] - walls) < CUTOFF * noise[marks, None]
+    # A fade to black or white takes the wall along, and is a change of light.
+    lit = (walls > wall / 2 - least) & (walls < (wall + 1) / 2 + least)
+    return lit & (gone.sum(0) > _CONVINCING * marks.sum())

@@ -35,6 +35,18 @@ def grow(mask: np.ndarray, side: int) -> np.ndarray:
     return mask
 
 
+def opened(mask: np.ndarray, side: int) -> np.ndarray:
+    """The parts of the mask that a square fits in."""
+    return grow(~grow(~mask, side), side)
+
+
+def closed(mask: np.ndarray, side: int) -> np.ndarray:
+    """The mask without the gaps that a square does not fit in."""
+    edge = side // 2
+    padded = np.pad(mask, [(0, 0)] * (mask.ndim - 2) + [(edge, edge)] * 2)
+    return ~opened(~padded, side)[..., edge:-edge, edge:-edge]
+
+
 def shrink(frame: np.ndarray, factor: int, dtype: np.dtype) -> np.ndarray:
     """The means of a frame's (H, W, C) square blocks. Those at the far edges may be smaller."""
     if factor == 1:

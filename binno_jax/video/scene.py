@@ -10,6 +10,7 @@ from binno_jax._core.validate import check_rank
 from binno_jax.video.align import Reference, find_reference
 from binno_jax.video.background import Background, learn_background, stillness
 from binno_jax.video.components import count_components, projection
+from binno_jax.video.ghosts import Film, remove_ghosts
 from binno_jax.video.mask import Norms, detect, learn_norms, sharpen
 from binno_jax.video.pictures import enlarge, grey, magnitude, move, shrink, uncovered
 from binno_jax.video.sample import Sample
@@ -57,20 +58,20 @@ class Scene(NamedTuple):
     keep: np.ndarray  # projects y to the rank that was asked for
     units: Units
     factor: int
+    fixed_camera: bool  # taken on trust, and not checked
 
     def rank(self, y: np.ndarray) -> int:
         """How many components of the background with these y stand out from the noise."""
         return count_components(_with_origin(self.small, self.units), y, self.small.model.noise)
 
-    def split(
-        self, frames: Iterable[np.ndarray], threshold: float | None, stacklevel: int = 1
-    ) -> Iterator[Piece]:
-        """The parts of the clip, a piece at a time. It ends with any warning about the camera."""
+    def split(self, frames: Iterable[np.ndarray], threshold: float | None) -> Iterator[Piece]:
+        """The parts of the clip, a piece at a time. It ends by refusing a camera that moved."""
         watch, rest = Watch(self.reference), map(np.atleast_3d, frames)
         length = int(np.clip(PIECE_CELLS // self.x[0].size, 1, PIECE_FRAMES))
         while piece := list(islice(rest, length)):
             yield self._split(np.stack(piece), watch, threshold)
-        watch.warn(stacklevel + 1)
+        if not self.fixed_camera:
+            watch.check()
 
     def _split(self, frames: np.ndarray, watch: Watch, threshold: float | None) -> Piece:
         units, factor = self.units, self.factor
@@ -83,13 +84,13 @@ class Scene(NamedTuple):
             mask = magnitude(foreground) > threshold
             return Piece(background, foreground, mask, y, shifts * factor)
 
-        behind = _moved(_small_background(self.small, y, units), shifts)
+        behind = _moved(_small_background(self.small.x, y, units), shifts)
         sizes, black = magnitude(small - behind), -max(units.low, 0) / units.span
         usual = _moved(np.broadcast_to(self.norms.usual, sizes.shape), shifts)
         doubtful = shadows(small - black, behind - black)
-        for marks, shift in zip(doubtful, shifts, strict=True):
-            marks |= uncovered(marks.shape, shift)
-        limits = self.norms._replace(usual=usual).limits(doubtful)
+        unseen = np.stack([uncovered(sizes.shape[1:], shift) for shift in shifts])
+        norms = self.norms._replace(usual=usual).of_each_object(sizes * ~unseen, doubtful)
+        limits = norms.limits(doubtful | unseen)
         mask = detect(sizes / limits)
         if factor > 1:
             sizes, limits = (np.multiply(a, units.span, dtype=units.dtype) for a in (sizes, limits))
@@ -104,31 +105,46 @@ def compose(x: np.ndarray, y: np.ndarray, shifts: np.ndarray, units: Units) -> n
     return np.clip(background, units.low, units.high, out=background)
 
 
-def learn_scene(sample: Sample, rank: int | None) -> Scene:
+def learn_scene(sample: Sample, rank: int | None, fixed_camera: bool) -> Scene:
     """Learn from a sample, which is emptied to spare memory."""
     if sample.shape[0] < 2:
         raise ValueError("telling what moves takes at least 2 frames, got 1")
     units = Units(sample.low, sample.high, np.result_type(sample.dtype, np.float32))
-    times = list(sample.small)
+    times, even = [*sample.small, *sample.ends], len(sample.small)
     frames = np.empty((len(times), *sample.small[0].shape), np.float32)
     if rank is not None:
         check_rank(rank, (int(np.prod(sample.shape[1:])), sample.shape[0]))
     for frame, time in zip(frames, times, strict=True):
-        frame[...] = units.scaled(sample.small.pop(time))
-    least_noise = _least_noise(frames, sample.dtype, units)
+        frame[...] = units.scaled((sample.small if time in sample.small else sample.ends).pop(time))
+    least_noise = _least_noise(frames[:even], sample.dtype, units)
 
-    reference = find_reference(grey(frames))
-    shifts = np.array([reference.locate(grey(frame))[0] for frame in frames])
+    reference = find_reference(grey(frames[:even]))
+    watch = Watch(reference)
+    located = [watch.locate(grey(frame)) for frame in frames[:even]]
+    if not fixed_camera:
+        watch.check(stride=times[1])  # before the work; splitting checks the frames between
+    shifts = np.array(located + [reference.locate(grey(frame))[0] for frame in frames[even:]])
     for frame, shift in zip(frames, shifts, strict=True):
         frame[...] = move(frame, -shift)
-    still = stillness(grey(frames), least_noise)
-    small = learn_background(frames, still, least_noise, rank)
-
+    still = np.zeros(frames.shape[:3], bool)
+    still[:even] = stillness(grey(frames[:even]), least_noise)
+    small = learn_background(frames[:even], still[:even], least_noise, rank)
     y = small.model.rows
+    if even < len(frames):
+        y = np.hstack([y, small.light(frames[even:])])
+    order = np.argsort(times)
+    lights = y[:, order].astype(np.float32)
+    film = Film.of(
+        [frames[index] for index in order],
+        lambda time, box: _small_background(small.x[:, *box], lights[:, time, None], units)[0],
+    )
+    still[order] = remove_ghosts(small, film, lights, still[order])
+    del film
+
     keep = np.eye(len(y)) if rank is None else projection(_with_origin(small, units), y, rank)
     sizes = np.empty(still.shape, np.float32)
     for size, frame, light in zip(sizes, frames, (keep @ y).T, strict=True):
-        size[...] = magnitude(frame - _small_background(small, light[:, None], units)[0])
+        size[...] = magnitude(frame - _small_background(small.x, light[:, None], units)[0])
     norms = learn_norms(sizes, still, small.model.noise)
 
     x = np.empty((len(small.x), *sample.shape[1:]), units.dtype)
@@ -145,7 +161,7 @@ def learn_scene(sample: Sample, rank: int | None) -> Scene:
                 picture += enlarge(weight, sample.factor, detail.shape)[..., None] * detail
     x *= units.span
     x[0] += units.low
-    return Scene(x, small, reference, norms, keep, units, sample.factor)
+    return Scene(x, small, reference, norms, keep, units, sample.factor, fixed_camera)
 
 
 def _detail_weights(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -175,8 +191,8 @@ def _with_origin(small: Background, units: Units) -> np.ndarray:
     return x
 
 
-def _small_background(small: Background, y: np.ndarray, units: Units) -> np.ndarray:
-    background = np.einsum("jt,j...->t...", y.astype(np.float32), small.x)
+def _small_background(x: np.ndarray, y: np.ndarray, units: Units) -> np.ndarray:
+    background = np.einsum("jt,j...->t...", y.astype(np.float32), x)
     background += ((y[0] - 1) * (units.low / units.span))[:, None, None, None].astype(np.float32)
     return background.clip(0, 1, out=background)
 

@@ -50,11 +50,12 @@ def separate(
     rank: int | None = None,
     *,
     threshold: float | None = None,
+    fixed_camera: bool = False,
     progress: bool = False,
 ) -> Separation:
     """Split a clip from a fixed camera into a low-rank background and what moves before it.
 
-    Slight shake is followed. A warning says when the camera moves further, or the clip has a cut.
+    Slight shake is followed. A clip in which the camera moves further, or cuts, is refused.
 
     Args:
         frames: (T, H, W) or (T, H, W, 3), integers or floats of any scale.
@@ -62,6 +63,8 @@ def separate(
             call for.
         threshold: make the mask |foreground| > threshold, in any colour and the frames' units.
             By default each pixel is judged by how restless it is and by its neighbours.
+        fixed_camera: vouch that the clip is one fixed shot, so that an object which fills the
+            view is not taken for a cut.
         progress: show a progress bar.
 
     >>> frames = np.full((5, 6, 6), 200, np.uint8)
@@ -79,12 +82,12 @@ def separate(
     dtype = np.result_type(clip.dtype, np.float32)
     _require_room(clip, dtype, rank)
     _check_values(clip, dtype)
-    scene = learn_scene(gather(clip, rank), rank)
+    scene = learn_scene(gather(clip, rank), rank, fixed_camera)
 
     shape = (*clip.shape[:3], scene.x.shape[-1])
     mask, shifts = np.empty(shape[:3], bool), np.empty((count, 2))
     y, times = np.empty((len(scene.x), count)), [slice(0, 0)]
-    for piece in scene.split(_counted(clip, progress), threshold, stacklevel=2):
+    for piece in scene.split(_counted(clip, progress), threshold):
         now = slice(times[-1].stop, times[-1].stop + len(piece.mask))
         mask[now], y[:, now], shifts[now] = piece.mask, piece.y, piece.shifts
         times.append(now)

@@ -4,9 +4,7 @@ import numpy as np
 
 from binno_jax.video.pictures import blur, grey, magnitude
 
-# The share of light that a shadow leaves. Below, objects look the same; above, it is too faint
-# to matter.
-_DARKEST, _LIGHTEST = 0.4, 0.85
+_DARKEST = 0.4  # the share of light that a shadow leaves; below, objects look the same
 _HUE = 0.07  # of the difference: what dimming the background may leave unexplained
 _TEXTURE = 0.25  # of a patch's variance: likewise
 _PATCH = 5
@@ -15,7 +13,7 @@ _PATCH = 5
 def shadows(frames: np.ndarray, backgrounds: np.ndarray) -> np.ndarray:
     """Where frames (T, H, W, C), with black at 0, are dimmed but keep their hue or texture."""
     light = grey(frames * backgrounds) / (grey(backgrounds**2) + 1e-12)
-    dimmed = (light > _DARKEST) & (light < _LIGHTEST)
+    dimmed = (light > _DARKEST) & (light < 1)
     if not dimmed.any():
         return dimmed
     tint = magnitude(frames - light[..., None] * backgrounds)

@@ -1,6 +1,5 @@
 """Noticing that the camera did not stay on one scene."""
 
-import warnings
 from array import array
 
 import numpy as np
@@ -33,25 +32,24 @@ class Watch:
         self._last = picture
         return shift
 
-    def warn(self, stacklevel: int) -> None:
-        """Say so if the model does not apply to the frames seen."""
+    def check(self, stride: int = 1) -> None:
+        """Raise if the model does not apply to the frames seen, which were `stride` apart."""
         matches, reaches = np.array(self._matches), np.array(self._reaches)
         shown = np.append(matches[np.isfinite(matches)], 0)
         usual = max(np.median(self._pairs), np.quantile(shown, 0.9))
-        lost = np.flatnonzero(matches < _LOST * usual)
+        lost = stride * np.flatnonzero(matches < _LOST * usual)
         if usual < _SOLID:
             return
         if np.sum(reaches > _FARTHEST) > 1:
             cause = f"the camera moves, by {reaches.max():.0%} of the picture or more"
         elif len(lost) > 1:
             cause = (
-                f"{len(lost)} of {len(matches)} frames, between frames {lost[0]} and {lost[-1]}, "
+                f"{len(lost) / len(matches):.1%} of the frames, between {lost[0]} and {lost[-1]}, "
                 "show another scene than the rest (a cut, a moving camera or a covered lens)"
             )
         else:
             return
-        warnings.warn(
-            f"{cause}, so the background and mask are not to be trusted; "
-            "separate each shot from a fixed camera on its own",
-            stacklevel=stacklevel + 1,
+        raise ValueError(
+            f"{cause}, so the clip has no one background. Separate each fixed shot on its own; "
+            "if it is one, and an object fills the view, pass fixed_camera=True (--fixed-camera)"
         )

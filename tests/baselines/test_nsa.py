@@ -57,7 +57,7 @@ def dtype(request):
 
 def test_it_reaches_the_optimum_of_the_convex_problem(dtype, optimum):
     matrix, low_rank, bound = optimum
-    parts = nsa(matrix)
+    parts = nsa(matrix, 1.0)
     assert parts.converged and parts.low_rank.dtype == parts.sparse.dtype == dtype
     misfit = np.linalg.norm(parts.low_rank + parts.sparse - matrix)
     assert misfit == pytest.approx(radius(matrix, 1.0), rel=1e-4)
@@ -68,7 +68,7 @@ def test_it_reaches_the_optimum_of_the_convex_problem(dtype, optimum):
 
 def test_it_follows_the_same_iteration_in_numpy(dtype):
     matrix = reference("trace-synthetic")["M"]
-    low_rank = nsa(matrix).low_rank
+    low_rank = nsa(matrix, 1.0).low_rank
     assert distance(low_rank, numpy_nsa.nsa(matrix)[0]) < 1e-3
     assert distance(low_rank, matrix) == pytest.approx(0.3259, rel=0.02)  # the paper's figure
 
@@ -86,7 +86,7 @@ def test_so_do_octaves_figures_on_a_real_clip(data_dir):
     low_rank, sparse = numpy_nsa.nsa(matrix, add_negative_root=True)
     assert distance(low_rank, matrix) == pytest.approx(0.0773, abs=5e-5)
     assert -10 * np.log10(np.mean((low_rank - clean) ** 2)) == pytest.approx(35.60, abs=5e-3)
-    assert objective(low_rank, sparse) > 1.03 * objective(*nsa(matrix)[:2])
+    assert objective(low_rank, sparse) > 1.03 * objective(*nsa(matrix, 1.0)[:2])
 
 
 def test_without_noise_it_recovers_both_parts(dtype):
@@ -131,7 +131,7 @@ def test_truncation_drops_the_directions_that_fit_noise():
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_the_parts_scale_with_the_matrix(scale):
     scaled = np.asarray(nsa(scale * NOISY, scale).low_rank, float)
-    assert distance(scaled / scale, nsa(NOISY).low_rank) < 1e-4
+    assert distance(scaled / scale, nsa(NOISY, 1.0).low_rank) < 1e-4
 
 
 def test_running_out_of_iterations_is_reported():
@@ -166,7 +166,12 @@ def test_bad_input_is_named(changes, cause):
 def test_a_real_clip_falls_within_the_papers_spread(data_dir):
     with np.load(data_dir / "demo-corrupted.npz") as data:
         matrix, clean = data["M"], data["clean"]
-    low_rank = nsa(matrix).low_rank
+    low_rank = nsa(matrix, 1.0).low_rank
     # The paper's mean and standard deviation over its 254 clips.
     assert distance(low_rank, matrix) == pytest.approx(0.0982, abs=0.0094)
     assert -10 * np.log10(np.mean((low_rank - clean) ** 2)) == pytest.approx(28.43, abs=1.53)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_by_default_it_recovers_the_low_rank_part_in_any_unit(unit):
+    assert distance(np.asarray(nsa(unit * (LOW + SPIKES)).low_rank, float) / unit, LOW) < 1e-3

@@ -130,11 +130,20 @@ def test_recorded_along_whole_runs_under_jit_and_vmap(x64, model, masked):
     np.testing.assert_allclose(found.step_y[:, :-1], history.step_y[:, 1:], rtol=1e-9)
 
 
+def test_a_point_outside_a_constraint_is_refused():
+    problem = bj.Problem(lambda x, y: (x - y) ** 2 / 2, FREE, (bj.prox.NonNegative(), FREE[1]))
+    assert float(bj.descent_products(problem, 3.0, 1.0, step=0.1).q2) == pytest.approx(4)
+    with pytest.raises(ValueError, match="outside a level's constraints"):
+        bj.descent_products(problem, -3.0, 1.0, step=0.1)
+
+
 def test_recording_costs_nothing_unless_asked_for():
     problem = bj.Problem(lambda x, y: (x * y - 1) ** 2, FREE, FREE)
 
     def program(record):
-        return str(jax.make_jaxpr(lambda x: bj.solve(problem, x, 1.0, record=record))(2.0))
+        return str(
+            jax.make_jaxpr(lambda x: bj.solve(problem, x, 1.0, method="binno", record=record))(2.0)
+        )
 
     assert "_both_ways" in program(bj.descent_products)
     assert "_both_ways" not in program(None)

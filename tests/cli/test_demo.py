@@ -11,5 +11,6 @@ def test_demo_recovers_the_factors_and_can_be_run_again(run_cli):
 
     first.write_text("mine")
     assert str(Path("binno-demo-2/demo.png")) in run_cli("demo").out
-    assert "--overwrite" in run_cli("demo", "--out", "binno-demo").error
+    assert "--overwrite" in run_cli("demo", "--out", "binno-demo-2").error
+    assert "no run" in run_cli("demo", "--overwrite").error
     assert first.read_text() == "mine"

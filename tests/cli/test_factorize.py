@@ -7,10 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 
 import binno_jax as bj
-from binno_jax.cli import main, shared
+from binno_jax.cli import ledger, main, shared
 from binno_jax.datasets import planted
 from binno_jax.io import load_fit, read_matrix, write_table
 
@@ -25,7 +24,7 @@ def factorize(run_cli):
 
 
 def contents(folder):
-    return sorted(path.name for path in Path(folder).iterdir())
+    return sorted(path.name for path in Path(folder).iterdir() if path.name != ledger.NAME)
 
 
 def test_noise_gives_a_report_and_no_factors(factorize):
@@ -50,25 +49,22 @@ def test_labelled_table_with_missing_cells(factorize):
     assert load_fit("a/b/fit.npz").summary() in out
 
 
-def test_offsets_scales_and_a_filled_table(factorize, monkeypatch):
+def test_offsets_and_scales(factorize, monkeypatch):
     monkeypatch.setattr(shared, "save_picture", lambda *_: None)
     units, hidden = np.logspace(0, 2, 80), np.eye(100, 80, dtype=bool)
     table, rows = (M + 7 + np.arange(100)[:, None] / 50) * units, ["=1+1", *map(str, range(99))]
     write_table("m.csv", np.where(hidden, np.nan, table), rows, [f"c{j}" for j in range(80)])
     flags = "m.csv -r 7 --center both --scale --nonzeros all,400 --json"
-    report = factorize(f"{flags} --fill -o a").json
+    report = factorize(f"{flags} -o a").json
     assert report["learnt"] and len(report["explained"]) == 7
     assert report["error"] == float(str(np.float32(report["error"])))
 
-    x, y, a, b, scale, filled = (
+    x, y, a, b, scale = (
         read_matrix(f"a/{name}.csv")
-        for name in ("x", "y", "row_offsets", "column_offsets", "column_scale", "filled")
+        for name in ("x", "y", "row_offsets", "column_offsets", "column_scale")
     )
     fitted = x.values @ y.values + a.values * scale.values + b.values
     assert np.abs((fitted - table) / units).max() < 0.1 and np.count_nonzero(y.values) <= 400
-    np.testing.assert_array_equal(filled.values[~hidden], table[~hidden])
-    np.testing.assert_allclose(filled.values[hidden], fitted[hidden], rtol=1e-5)
-    assert filled.row_labels == tuple(rows) and "\n'=1+1," in Path("a/filled.csv").read_text()
 
     # A learnt fit goes on as one, with its frame and its limit.
     assert factorize(f"{flags} --tol 1e9 -o b").json["total_iter"] == 1
@@ -82,14 +78,19 @@ def test_offsets_scales_and_a_filled_table(factorize, monkeypatch):
     np.save("m.npy", M)
     assert factorize("m.npy -r 5 -o a --overwrite").code == 0
     assert contents("a") == ["fit.npz", "x.csv", "y.csv"]
-    Path("a/filled.csv").write_text("mine")
-    assert factorize("m.npy -r 5 -o a --overwrite").code == 0 and "filled.csv" in contents("a")
 
 
-def test_a_huge_fill_is_refused_before_the_fit(factorize):
-    scipy.sparse.save_npz("big.npz", scipy.sparse.eye_array(20_000, format="csr"))
-    assert "400,000,000 cells" in factorize("big.npz -r 2 --absent missing --fill -o out").error
-    assert "out" not in contents(".")
+def test_a_run_is_continued_on_the_table_as_it_was_read(factorize):
+    np.save("m.npy", np.where(np.eye(100, 80), -999, M))
+    assert factorize("m.npy -r 5 --na-values=-999 --method palm --max-iter 10 -o a").code == 0
+    again = factorize("m.npy --resume a --max-iter 10 --json")
+    assert again.json["input"]["missing"] == 80 and "differ" not in again.err
+
+
+def test_standard_deviations_are_not_added_up(factorize):
+    Path("u.csv").write_text("k,v,w\na,x,1\na,y,2\nb,x,3\nb,y,4\na,x,6\n")
+    flags = "--rows k --columns v --values w --absent missing --uncertainty u.csv"
+    assert "give each cell one" in factorize(f"u.csv {flags}").error
 
 
 def test_warnings_name_flags(factorize):
@@ -114,12 +115,11 @@ def test_float64_reaches_the_svd_error(factorize):
 
 
 def test_existing_output_and_no_matplotlib(factorize, monkeypatch):
-    Path("out").mkdir()
-    for name in ("fit.png", "notes.txt"):
-        Path("out", name).write_text("mine")
+    assert factorize("m.npy -r 5 -o out").code == 0
+    Path("out/notes.txt").write_text("mine")
     assert "--overwrite" in factorize("absent.csv -r 5 -o out").error  # before any reading
     assert "at most" in factorize("m.npy -r 500 -o out --overwrite").error
-    assert Path("out/fit.png").read_text() == "mine"
+    assert contents("out") == sorted([*FILES, "notes.txt"])
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     code, _, err = factorize("m.npy -r 5 -o out --overwrite")
     assert (code, contents("out")) == (0, ["fit.npz", "notes.txt", "x.csv", "y.csv"])
@@ -160,7 +160,6 @@ def test_resume(factorize, monkeypatch):
         ("m.npy -r 2 --nonzeros 18", 2, "all,18"),
         ("m.npy -r 2 --nonzeros all,3 --slack 0", 2, "--slack"),
         ("m.npy -r 2 --center rows --nonnegative", 2, "--nonnegative"),
-        ("m.npy -r 2 --fill", 2, "--out"),
         ("absent.csv -r 2 -o out", 1, "absent.csv"),
         ("m.npy -r 2 -o m.npy", 1, "is a file"),
         ("m.npy -r 2 -o m.npy/out", 1, "cannot write"),
@@ -176,7 +175,8 @@ def test_refusals(factorize, flags, code, cause):
 
 def test_memory_overflow_and_missing_extra(factorize, monkeypatch):
     np.save("huge.npy", M * 1e30)
-    overflow = factorize("huge.npy -r 5")
+    assert factorize("huge.npy -r 5 --json --out huge").json["error"] < 0.05
+    overflow = factorize("huge.npy -r 5 --slack 0")
     assert overflow.code == 1 and "--float64" in overflow.err
     pd.DataFrame(M[:3, :3]).to_excel("m.xlsx")
     monkeypatch.setitem(sys.modules, "python_calamine", None)

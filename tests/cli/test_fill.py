@@ -1,5 +1,6 @@
 """`binno fill` gives the user's file back. Nothing here depends on how good the fills are."""
 
+import csv
 import gzip
 import re
 import zipfile
@@ -65,8 +66,8 @@ def test_a_table_is_filled_with_no_options(run_cli):
     assert (report["filled"], report["unfilled"], report["files"]) == (hidden.sum(), 0, ["b.csv"])
     before, after = (pd.read_csv(name, dtype=str) for name in ("a.csv", "b.csv"))
     pd.testing.assert_frame_equal(after.mask(before.isna()), before)
-    numbers, known = pd.read_csv("b.csv").drop(columns="who"), frame.drop(columns="who")
-    assert ((numbers >= known.min()) & (numbers <= known.max())).all(axis=None)
+    misses = (pd.read_csv("b.csv").drop(columns="who").to_numpy() - truth)[hidden]
+    assert np.sqrt(np.mean(misses**2)) < 0.2 * np.std(truth)
 
 
 FORMS = {
@@ -132,10 +133,12 @@ def test_fills_are_spelled_as_their_column_is(run_cli, filler, table, flags, num
     assert Path("b.csv").read_text("utf-8") == filled(table, *numbers)
 
 
-def test_a_decimal_mark_that_the_file_does_not_show_is_stated(run_cli, filler):
+def test_a_decimal_mark_that_the_file_does_not_show_is_a_question(run_cli, filler):
+    Path("a.csv").write_text("a;b\n1;\n2.0;20\n3;40\n")
+    assert run_cli("fill", "a.csv", "-o", "a.csv", "--overwrite").code == 0
     Path("a.csv").write_text("a;b\n1;\n2;20\n3;40\n")
-    assert "--decimal ','" in run_cli("fill", "a.csv", "-o", "b.csv").out
-    assert "--decimal" not in run_cli("fill", "a.csv", "-o", "c.csv", "--decimal", ",").out
+    assert "--decimal ','" in run_cli("fill", "a.csv", "-o", "b.csv").error
+    assert run_cli("fill", "a.csv", "-o", "c.csv", "--decimal", ",").code == 0
     assert "1;23,4570\n" in Path("c.csv").read_text()
 
 
@@ -194,6 +197,18 @@ def test_a_sheet_as_text_runs_no_formula(run_cli, filler):
     assert lines[:4] == [",Sales,,", "", ",good,North,South", ",'=x,1.5,23.457"]
 
 
+def test_a_sheets_labels_stay_text_wherever_a_line_is_split(run_cli, filler):
+    rows, columns = ["a;=1+1", "b", "c", "d"], ["e;=1+1;", "f\t@g"]
+    pd.DataFrame(VALUES, rows, columns).to_excel("a.xlsx")
+    assert run_cli("fill", "a.xlsx", "-o", "b.csv").code == 0
+    lines = Path("b.csv").read_text("utf-8-sig").splitlines()
+    for delimiter in ",;\t":
+        cells = [cell for row in csv.reader(lines, delimiter=delimiter) for cell in row]
+        assert not any(cell.startswith(("=", "@")) for cell in cells)
+    assert pd.read_csv("b.csv", index_col=0).index[0] == rows[0]
+    assert read_matrix("b.csv", delimiter=",").column_labels == tuple(columns)
+
+
 def test_parquet_keeps_its_index_text_and_types(run_cli, filler):
     columns = {
         "a": np.float32([1.5, NAN, 40]),
@@ -227,6 +242,42 @@ def test_a_long_table_comes_back_wide(run_cli, filler):
     flags = "--rows user --columns film --values stars"
     assert "converted" in run_cli("fill", "a.csv", "-o", "b.csv", *flags.split()).out
     assert read_matrix("b.csv").values.tolist() == [[5, 3], [4, FILLS[0]]]
+    Path("a.csv").write_text("user,film,stars\nann,x,5\nann,y,3\nbob,x,4\nann,x,2\n")
+    assert "--repeats" in run_cli("fill", "a.csv", "-o", "c.csv", *flags.split()).error
+    assert run_cli("fill", "a.csv", "-o", "c.csv", "--repeats", "mean", *flags.split()).code == 0
+    assert read_matrix("c.csv").values.tolist() == [[3.5, 3], [4, FILLS[0]]]
+
+
+def test_no_identifier_is_invented(run_cli, filler):
+    table = "mass,{},age\n1.5,482913,30\n2.5,{},<>\n0.5,105377,52\n3.5,730641,47\n"
+    for name, code in ("patient", ""), ("mrn", "271828"):
+        Path("a.csv").write_text(holed(table.format(name, code)))
+        assert run_cli("fill", "a.csv", "-o", f"{name}.csv").code == 0
+        assert Path(f"{name}.csv").read_text() == filled(table.format(name, code), "23.4570")
+    Path("a.csv").write_text(holed(table.format("mrn", "")))
+    assert "--drop-columns" in run_cli("fill", "a.csv", "-o", "b.csv").error
+    assert (
+        run_cli("fill", "a.csv", "-o", "b.csv", "--keep-columns=mrn", "--json").json["filled"] == 2
+    )
+
+
+@pytest.mark.parametrize("flags", [(), ("--keep-totals",)])
+def test_a_hole_under_a_total_is_the_difference(run_cli, filler, flags):
+    table = "shop,a,b,Total\nx,0.1,<>,0.3\ny,<>,900,900.123456\nz,500,7,507\n"
+    Path("a.csv").write_text(holed(table))
+    code, out, err = run_cli("fill", "a.csv", "-o", "b.csv", *flags)
+    assert (code, err, filler) == (0, "", []) and "2 cells exactly" in out
+    assert Path("b.csv").read_text() == filled(table, "0.2", "0.123456")
+
+
+def test_several_holes_share_what_their_totals_leave(run_cli, filler):
+    table = "k,a,b,c,Total\nw,,,3,10\nx,,,1,12\ny,4,9,2,15\nz,1,3,8,12\nTotal,14,21,14,49\n"
+    Path("a.csv").write_text(table)
+    assert run_cli("fill", "a.csv", "-o", "b.csv").code == 0
+    cells = pd.read_csv("b.csv", index_col=0).to_numpy()
+    for lines in cells, cells.T:
+        np.testing.assert_allclose(lines[:, :-1].sum(1), lines[:, -1], atol=1e-3)
+    assert cells.min() > 0
 
 
 def test_the_flags_reach_the_fit(run_cli, filler):

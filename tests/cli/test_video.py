@@ -7,7 +7,7 @@ from PIL import Image
 from binno_jax.datasets import moving_square
 from binno_jax.io import ffmpeg
 from binno_jax.io.video import read_frames, write_video
-from tests.video.scenes import COUNT, f1
+from tests.video.scenes import COUNT, f1, visit
 
 FILES = ["background.mp4", "contact-sheet.png", "foreground.mp4", "mask.mp4"]
 
@@ -22,12 +22,12 @@ def clip(tmp_path):
 def test_it_writes_the_parts_in_colour(run_cli, clip, tmp_path):
     report = run_cli("video", "clip.npy", "--out", "parts", "--json").json
     out = tmp_path / "parts"
-    assert sorted(path.name for path in out.iterdir()) == FILES
+    assert sorted(path.name for path in out.iterdir()) == [".binno.json", *FILES]
     assert report["foreground_share"] == pytest.approx(clip.mask.mean(), rel=0.02)
     assert f1(read_frames(out / "mask.mp4").frames > 127, clip.mask) > 0.99
     background = read_frames(out / "background.mp4", colour=True).frames
     assert np.abs(background - clip.background.astype(float)).mean() < 4
-    foreground = read_frames(out / "foreground.mp4").frames
+    foreground = read_frames(out / "foreground.mp4", colour=False).frames
     assert foreground[clip.mask].mean() > 80 and foreground[~clip.mask].mean() < 5
 
     assert "--overwrite" in run_cli("video", "clip.npy", "--out", "parts").error
@@ -63,7 +63,11 @@ def test_resize_and_step(run_cli, clip, size, shape):
     report = run_cli("video", "clip.npy", "--resize", size, "--step", 4, "--json").json
     assert report["input"]["shape"] == [COUNT // 4, *shape, 3]
     assert report["input"]["fps"] == 25 / 4
-    assert report["foreground_share"] == pytest.approx(clip.mask.mean(), rel=0.25)
+    box = Image.Resampling.BOX
+    covered = np.array(
+        [Image.fromarray(np.float32(m)).resize(shape[::-1], box) for m in clip.mask[::4]]
+    )
+    assert (covered >= 0.5).mean() <= report["foreground_share"] <= (covered > 0).mean()
 
 
 @pytest.mark.parametrize("size", ["0", "2", "-1", "nan", "0x5", "half"])
@@ -108,8 +112,23 @@ def test_memory_does_not_grow_with_the_length(run_cli):
     assert peaks[1] < peaks[0] + 1e6
 
 
-def test_a_cut_is_reported(run_cli):
+def test_a_cut_is_refused_unless_the_camera_is_vouched_for(run_cli):
     shots = np.random.default_rng(0).integers(0, 255, (2, 32, 32), np.uint8)
     np.save("cut.npy", shots.repeat([14, 6], axis=0))
-    outcome = run_cli("video", "cut.npy")
-    assert outcome.code == 0 and "between frames 14 and 19" in outcome.err
+    assert "between 14 and 19" in run_cli("video", "cut.npy").error
+    assert run_cli("video", "cut.npy", "--fixed-camera", "--json").json["shake"] == 0
+
+
+@pytest.mark.parametrize("step", [1, -1], ids=["arrives", "leaves"])
+def test_an_object_that_stands_for_nearly_all_of_a_long_clip(run_cli, step):
+    """It moves in 6 frames of 800, of which every eighth is sampled."""
+    frames, mask = (part[::step] for part in visit([0, 6], [-10, 14], count=800, shape=(24, 32)))
+    np.save("long.npy", frames)
+    run_cli("video", "long.npy", "--out", "parts")
+    assert f1(read_frames("parts/mask.mp4").frames > 127, mask) > 0.99
+
+
+def test_floats_that_overshoot_one_keep_their_scale(run_cli, clip):
+    np.save("floats.npy", clip.frames / clip.frames.max() * 1.05)
+    share = run_cli("video", "floats.npy", "--threshold", 30, "--json").json["foreground_share"]
+    assert share == pytest.approx(clip.mask.mean(), rel=0.05)

@@ -10,7 +10,7 @@ from numpy.linalg import norm
 import binno_jax as bj
 from binno_jax.datasets import planted
 from tests.numpy_binno import objectives
-from tests.support import recovery
+from tests.support import recovery, truncated
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,12 +52,13 @@ def test_a_wholly_hidden_line_is_reported_and_gets_the_offsets():
     assert rms(np.delete(np.delete(filled - X @ Y - ROWS - COLUMNS, 7, 0), 3, 1)) < 0.02
 
 
-def test_columns_in_other_units_are_noticed_and_then_served():
+def test_columns_in_other_units_are_served():
     rng = np.random.default_rng(0)
     x, units = rng.normal(size=(100, 4)), np.logspace(0, 3, 80)
     matrix = x @ Y + 0.05 * rng.normal(size=P.shape)
-    with pytest.warns(UserWarning, match="scale=True"):
-        bj.factorize(matrix * units, 5)
+    guesses = bj.factorize(matrix * units, 5).reconstruct(), truncated(matrix * units, 4)
+    ours, theirs = (rms(guess / units - x @ Y) for guess in guesses)
+    assert ours < theirs
     fit, plain = (bj.factorize(m, 5, scale=True) for m in (matrix * units, matrix))
     assert np.all(fit.y.any(0)[norm(Y, axis=0) > 0.05])
     assert rms(fit.reconstruct() / units - x @ Y) < 0.015
@@ -68,10 +69,10 @@ def test_columns_in_other_units_are_noticed_and_then_served():
     np.testing.assert_allclose([fit.psi1, fit.psi2], expected, rtol=1e-3)
 
 
-def test_one_large_column_that_a_component_copies_is_noticed():
+def test_one_large_column_takes_nothing_from_the_others():
     matrix = P + 1000 * np.outer(ROWS, np.arange(80) == 3)
-    with pytest.warns(UserWarning, match="scale=True"):
-        bj.factorize(matrix, 5)
+    misses = bj.factorize(matrix, 5).reconstruct() - X @ Y
+    assert rms(np.delete(misses, 3, 1)) < 0.02
 
 
 def test_a_sparse_matrix_is_centred_and_scaled_like_a_dense_one():

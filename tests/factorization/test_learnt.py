@@ -8,8 +8,8 @@ import scipy.sparse
 from numpy.linalg import norm
 
 import binno_jax as bj
+from binno_jax._core.stacks import inverse
 from binno_jax.datasets import planted
-from binno_jax.factorization.signed.gaussians import inverse
 from tests import cases
 from tests.numpy_binno import objectives
 from tests.support import recovery, truncated

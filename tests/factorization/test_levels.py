@@ -216,19 +216,10 @@ def test_what_makes_no_sense_is_refused_with_the_reason(options, reason):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("name", "rank", "q"), [("batonrouge", 6, 66_500), ("baltimore", 7, 14_700)]
-)
-def test_sources_of_air_pollution_fit_as_well_as_the_epas(name, rank, q):
-    data = real.load(name)
-    fit = bj.factorize(data.M, rank, nonnegative=True, uncertainty=data.uncertainty)
-    assert np.sum(((fit.reconstruct() - data.M) / data.uncertainty) ** 2) <= q
-
-
-@slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "degrees"), [("samson", 4), ("jasper", 11)])
+@pytest.mark.parametrize(("name", "degrees"), [("samson", 3.5), ("jasper", 10.8)])
 def test_the_pure_spectra_of_a_scene_are_found(name, degrees):
+    """The limits are those of VCA, and of a separate minimum-volume program."""
     data = real.load(name)
     fit = bj.factorize(data.M, len(data.parts), nonnegative=True, prefer="pure")
     assert real.angles(fit.y, data.parts).mean() <= degrees

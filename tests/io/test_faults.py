@@ -199,12 +199,25 @@ def test_missing_numbers_are_compared_as_they_were_stored(tmp_path):
     np.testing.assert_array_equal(values, [[1, NAN]])
 
 
-def test_features_of_several_types_are_noted(tmp_path):
-    assert "2 Gene Expression, 1 Antibody" in read_matrix(FAULTS / "feature_barcodes.h5").describe()
-    scipy.io.mmwrite(tmp_path / "matrix.mtx", np.ones((2, 1)))
+def test_features_of_several_types_are_a_question(tmp_path):
+    path = FAULTS / "feature_barcodes.h5"
+    with pytest.raises(ValueError, match=r"2 'Gene Expression', 1 'Antibody.*--feature-type"):
+        read_matrix(path)
+    whole, genes = (read_matrix(path, feature_type=name) for name in ("all", "gene expression"))
+    assert (genes.row_labels, len(whole.row_labels)) == (whole.row_labels[:2], 3)
+    np.testing.assert_array_equal(genes.values.toarray(), whole.values.toarray()[:2])
+
+    scipy.io.mmwrite(tmp_path / "matrix.mtx", np.array([[3], [700]]))
     (tmp_path / "barcodes.tsv").write_text("AAAC-1\n")
     (tmp_path / "features.tsv").write_text("G\tg\tGene Expression\nP\tp\tPeaks\n")
-    assert "1 Gene Expression, 1 Peaks" in read_matrix(tmp_path).describe()
+    peaks = read_matrix(tmp_path, feature_type="Peaks")
+    assert (peaks.values.tolist(), peaks.row_labels) == ([[700]], ("p",))
+
+    with h5py.File(tmp_path / "a.h5ad", "w") as file:
+        file["X"], file["obs/_index"], file["var/_index"] = [[3, 700]], [b"c"], [b"g", b"p"]
+        file["var/feature_types"] = [b"Gene Expression", b"Peaks"]
+    peaks = read_matrix(tmp_path / "a.h5ad", feature_type="Peaks")
+    assert (peaks.values.tolist(), peaks.column_labels) == ([[700]], ("p",))
 
 
 def test_a_folder_of_parquet_parts(tmp_path):
@@ -218,7 +231,9 @@ def test_a_folder_of_parquet_parts(tmp_path):
         read_matrix(tmp_path)
     long = pd.DataFrame({"year": [2020, 2021, 2021], "good": [*"aab"], "sold": [1, 2, 3]})
     long.to_parquet(tmp_path / "sales", partition_cols=["year"])
-    matrix = read_matrix(tmp_path / "sales", rows="year", columns="good", values="sold")
+    matrix = read_matrix(
+        tmp_path / "sales", rows="year", columns="good", values="sold", absent="zero"
+    )
     assert (matrix.values.tolist(), matrix.row_labels) == ([[1, 0], [2, 3]], ("2020", "2021"))
 
 

@@ -89,7 +89,7 @@ def test_version_2_still_loads_and_continues(path):
     assert more.status == bj.Status.CONVERGED and more.state.iteration == 3 + more.n_iter
     assert np.abs((more.reconstruct() - matrix) / np.arange(1, 13))[~mask].mean() < 0.1
     with zipfile.ZipFile(path) as archive:
-        assert json.loads(archive.read("fit.json"))["version"] == 3
+        assert json.loads(archive.read("fit.json"))["version"] == 4
 
 
 def test_every_optional_field_is_kept_and_checked(path):
@@ -146,8 +146,8 @@ def test_overwriting_must_be_asked_for(path, fit):
 
 
 def test_newer_version(path):
-    rewritten(path, "fit.json", lambda text: json.dumps(json.loads(text) | {"version": 4}))
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    rewritten(path, "fit.json", lambda text: json.dumps(json.loads(text) | {"version": 5}))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         load_fit(path)
 
 

@@ -16,7 +16,7 @@ b10;;17850;2
 b7;no customer;;9
 b2;;17850;NA
 """
-FIELDS = {"rows": "Good", "columns": "customer", "values": "Quantity"}
+FIELDS = {"rows": "Good", "columns": "customer", "values": "Quantity", "absent": "zero"}
 
 
 @pytest.fixture
@@ -38,8 +38,38 @@ def test_a_last_line_of_totals_is_no_entry(orders):
     assert read_matrix(orders, **FIELDS, keep_totals=True).values.shape == (3, 2)
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
+def test_lacking_and_repeated_pairs_are_a_question(tmp_path, suffix):
+    def read(lines, **options):
+        frame, path = pd.DataFrame(lines, columns=[*"uvw"]), tmp_path / f"lab{suffix}"
+        save = {".csv": frame.to_csv, ".xlsx": frame.to_excel, ".parquet": frame.to_parquet}
+        save[suffix](path, index=False)
+        return read_matrix(path, rows="u", columns="v", values="w", **options).values
+
+    whole = [("a", "x", 1), ("a", "y", 2), ("b", "x", 3), ("b", "y", 4)]
+    lacking, twice = whole[:3], [*whole, ("a", "x", 6)]
+    assert read(whole).tolist() == [[1, 2], [3, 4]]
+    for lines, options in (lacking, {}), (lacking, {"repeats": "sum"}):
+        with pytest.raises(ValueError, match=r"no line for 1 pair.*absent='zero'.*'missing'"):
+            read(lines, **options)
+    with pytest.raises(ValueError, match=r"1 line with the keys.*--absent.*--repeats"):
+        read(twice)
+    for options, first in [
+        ({"absent": "zero"}, 7),
+        ({"absent": "missing"}, 3.5),
+        ({"repeats": "sum"}, 7),
+        ({"repeats": "mean"}, 3.5),
+    ]:
+        assert read(twice, **options).tolist() == [[first, 2], [3, 4]]
+    both = [*lacking, ("a", "x", 6)]
+    assert read(both, absent="zero", repeats="mean").tolist() == [[3.5, 2], [3, 0]]
+    np.testing.assert_array_equal(
+        read(both, absent="missing", repeats="sum"), [[7, 2], [3, np.nan]]
+    )
+
+
 def test_absent_pairs_can_be_missing(orders):
-    values = read_matrix(orders, **FIELDS, absent="missing").values
+    values = read_matrix(orders, **FIELDS | {"absent": "missing"}).values
     np.testing.assert_array_equal(values, [[4, np.nan], [np.nan, 1.75]])
 
 
@@ -56,7 +86,10 @@ def test_repeated_ratings_have_their_mean(tmp_path, suffix):
     matrix = read_matrix(path, **fields, absent="missing", na_values=99, sparse=False)
     np.testing.assert_array_equal(matrix.values, [[5, 2.5], [0, np.nan]])
     assert "repeated pairs have their mean" in matrix.notes
-    assert read_matrix(path, **fields, sparse=False).values.tolist() == [[10, 104], [0, 99]]
+    assert read_matrix(path, **fields, absent="zero", sparse=False).values.tolist() == [
+        [10, 104],
+        [0, 99],
+    ]
     if fields:
         counts = read_matrix(path, rows="u", columns="v", absent="missing")
         assert counts.values.tolist() == [[2, 3], [1, 1]]
@@ -65,7 +98,7 @@ def test_repeated_ratings_have_their_mean(tmp_path, suffix):
 def test_ratings_stay_sparse_with_their_zeros(orders):
     orders.write_text("Good,Customer,Quantity\nfig,7,0\nfig,8,NA\nnut,7,99\nyam,8,2\n")
     for options in ({"sparse": True}, {"max_cells": 5}):
-        matrix = read_matrix(orders, **FIELDS, absent="missing", na_values=99, **options)
+        matrix = read_matrix(orders, **FIELDS | {"absent": "missing"}, na_values=99, **options)
         assert (matrix.absent, matrix.values.data.tolist()) == ("missing", [0, 2])
 
 
@@ -113,7 +146,7 @@ def test_without_values_lines_are_counted(orders):
 
 def test_too_large_to_be_dense_is_sparse(tmp_path):
     (tmp_path / "pairs.csv").write_text("".join(f"{key},{key},2\n" for key in range(8000)))
-    options = {"rows": "1", "columns": "2", "values": "3", "header": False}
+    options = {"rows": "1", "columns": "2", "values": "3", "header": False, "absent": "zero"}
     values = read_matrix(tmp_path / "pairs.csv", **options).values
     assert (values.shape, values.nnz, values.diagonal().sum()) == ((8000, 8000), 8000, 16000)
 
@@ -134,7 +167,9 @@ def test_mistakes_are_named(orders, change, cause):
 
 def test_online_retail_agrees_with_pandas(data_dir):
     path = data_dir / "online-retail.csv.gz"
-    matrix = read_matrix(path, rows="StockCode", columns="CustomerID", values="Quantity")
+    matrix = read_matrix(
+        path, rows="StockCode", columns="CustomerID", values="Quantity", absent="zero"
+    )
     frame = pd.read_csv(path, usecols=["StockCode", "CustomerID", "Quantity"], dtype={1: str})
     sums = frame.groupby(["StockCode", "CustomerID"])["Quantity"].sum()
     i = pd.Index(matrix.row_labels).get_indexer(sums.index.get_level_values(0))

@@ -38,7 +38,7 @@ SAVED_AS = {
     "decimal commas": GERMAN,
     "thousands spaces": GERMAN.replace(".", "\u202f"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("6000", '"6,000"'),
-    "accounting": CLEAN.replace("-2", "($2.00)").replace("0.25", "25%"),
+    "accounting": CLEAN.replace("-2", "($2.00)").replace("0.25", "€0.25"),
     "typographic minus": CLEAN.replace("-2", "−2"),
     "separator line": "sep=;\n" + GERMAN,
     "title": "Sales, by region\n\n" + CLEAN,

@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from PIL import Image
 
+from binno_jax import separate
 from binno_jax.io import read_frames, write_video
 
 NOISE = np.random.default_rng(0).integers(0, 256, (60, 32, 48), dtype=np.uint8)
@@ -16,15 +17,46 @@ def test_colours_and_rate_survive_in_a_file_that_browsers_play(tmp_path, height,
     colours = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200], [0, 0, 0]], np.uint8)
     path = tmp_path / "clip.mp4"
     write_video(path, np.broadcast_to(colours[:, None, None], (4, height, width, 3)), 30000 / 1001)
-    clip = read_frames(path, colour=True)
+    clip = read_frames(path)
     assert clip.frames.shape == (4, 16, 24, 3)
     assert clip.fps == pytest.approx(29.97, abs=0.01)
     np.testing.assert_allclose(clip.frames[:, -1, -1], colours.astype(int), atol=4)
-    np.testing.assert_allclose(read_frames(path).frames[:, 0, 0], [81, 130, 49, 0], atol=3)
+    grey = read_frames(path, colour=False).frames
+    np.testing.assert_allclose(grey[:, 0, 0], [81, 130, 49, 0], atol=3)
     with av.open(path) as container:
         codec = container.streams.video[0].codec_context
         assert (codec.name, codec.pix_fmt) == ("h264", "yuv420p")
     assert path.read_bytes().index(b"moov") < path.read_bytes().index(b"mdat")
+
+
+@pytest.mark.parametrize("name", ["clip.npy", "clip.mp4", "folder"])
+def test_red_before_equally_bright_green_is_seen(tmp_path, name):
+    """The first frames are grey, so they cannot decide."""
+    frames, mask = np.full((12, 32, 64, 3), 76, np.uint8), np.zeros((12, 32, 64), bool)
+    frames[2:] = 0, 130, 0
+    for time in range(2, 12):
+        mask[time, 8:20, 4 * time : 4 * time + 12] = True
+    frames[mask] = 255, 0, 0
+    np.save(tmp_path / "clip.npy", frames)
+    write_video(tmp_path / "clip.mp4", frames, 10)
+    (tmp_path / "folder").mkdir()
+    for time, frame in enumerate(frames):
+        Image.fromarray(frame if time else frame[..., 0]).save(tmp_path / f"folder/{time}.png")
+    found = separate(read_frames(tmp_path / name).frames[2:]).mask
+    assert found[mask[2:]].mean() > 0.95 and found[~mask[2:]].mean() < 0.03
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_grey_stored_as_colour_is_grey(tmp_path, channels):
+    stored = np.stack([NOISE, NOISE, NOISE, 0 * NOISE + 255][:channels], -1)
+    np.save(tmp_path / "clip.npy", stored)
+    clip = read_frames(tmp_path / "clip.npy", max_cells=NOISE.size)
+    np.testing.assert_array_equal(clip.frames, NOISE, strict=True)
+
+
+def test_floats_that_overshoot_one_are_not_written_black(tmp_path):
+    write_video(tmp_path / "a.mp4", np.full((2, 16, 16), [[[0.55]], [[1.1]]]), 10)
+    np.testing.assert_allclose(read_frames(tmp_path / "a.mp4").frames[:, 0, 0], [128, 255], atol=3)
 
 
 def test_a_mask_is_written_in_black_and_white(tmp_path):
@@ -115,7 +147,7 @@ def test_matlab_clips_keep_time_last(tmp_path):
     ],
 )
 def test_real_clips(data_dir, name, shape):
-    assert read_frames(data_dir / name).frames.shape == shape
+    assert read_frames(data_dir / name, colour=False).frames.shape == shape
 
 
 def test_a_real_clip_cut_short(data_dir, tmp_path):

@@ -10,12 +10,13 @@ from binno_jax.io import read_matrix, write_table
 
 AWKWARD = ["a", "b c", "2019", "2020", "0", "1", "007", "1.5", "1,5", "NA", "id", "year", "Total"]
 AWKWARD += ["=1+1", "-3", "'=x", "#1", "é;ü", 'say "x"', "two\nlines", "true", "inf", "sep=;", "|"]
+AWKWARD += ["a;=1", "a;'=1", "=;''+1", "store"]
 
 
 @settings(max_examples=100)
 @given(data=st.data())
 def test_values_and_labels_come_back_exactly(tmp_path, data):
-    cells = st.floats() | st.sampled_from([0.0, 1.0, 2.0, 2019.0, 2020.0, 1.234, np.nan])
+    cells = st.floats() | st.sampled_from([0.0, 1.0, 2.0, 2019.0, 2020.0, 2021.0, 1.234, np.nan])
     values = data.draw(arrays(float, array_shapes(min_dims=2, max_dims=2), elements=cells))
     rows, columns = (
         data.draw(st.none() | st.tuples(*[st.sampled_from(AWKWARD)] * size))

@@ -121,6 +121,19 @@ def test_nonfinite_input_to_the_nuclear_norm_neither_hangs_nor_vanishes(bad):
 
 
 @pytest.mark.parametrize(
+    "penalty",
+    [penalty for name, (penalty, _) in PENALTIES.items() if name != "zero"]
+    + [prox.TopK(2), prox.Rank(1), prox.Sphere(), prox.Sphere(axis=0), prox.MCP()],
+    ids=lambda penalty: type(penalty).__name__,
+)
+def test_complex_numbers_are_refused(penalty):
+    calls = penalty.value, jax.jit(penalty.value), penalty.subgradient, lambda v: penalty.prox(v, 1)
+    for call in calls:
+        with pytest.raises(TypeError, match="complex; only real numbers"):
+            call({"w": V + 1j})
+
+
+@pytest.mark.parametrize(
     ("make", "cause"),
     [
         (lambda: prox.L1(-1.0), "negative"),

@@ -6,12 +6,14 @@ import enum
 import importlib
 import inspect
 import json
+import re
+from pathlib import Path
 
 MODULES = {
     "": "RMC SLRF Coupling Fit Problem Result Status check_gradients descent_products factorize "
-    "rank_sweep separate shard_rows solve tune",
+    "rank_sweep separate shard_rows solve tune fill",
     ".prox": "Penalty Zero L1 SquaredL2 ElasticNet GroupL21 Nuclear NonNegative NonNegativeL1 "
-    "Box Simplex",
+    "Box Simplex L1Ball L2Ball HalfSpace Affine Projection TopK Rank Sphere MCP",
     ".metrics": "relative_error psnr sparsity policy_score",
     ".theory": "constants minimum_step weight_interval moreau_envelope moreau_gradient",
     ".io": "read_matrix Matrix write_table to_frames save_fit load_fit read_frames "
@@ -19,7 +21,7 @@ MODULES = {
     ".plot": "fit sweep separation save",
     ".datasets": "planted moving_square corrupt synthetic_market online_retail traffic_clips",
     ".baselines": "nmfls nsa",
-    ".sklearn": "SparseLowRank",
+    ".sklearn": "SparseLowRank LowRankImputer",
 }
 
 
@@ -58,6 +60,18 @@ def names():
     return found
 
 
+def shown_in_the_manual(found):
+    """Only these are pinned. A class's other members are ours to change."""
+    root = Path(__file__).parents[2]
+    pages = [root / "README.md", *set(root.glob("docs/*.md")) - {root / "docs/architecture.md"}]
+    code = re.findall(r"```.*?```|`.*?`", "\n".join(p.read_text("utf-8") for p in pages), re.S)
+    for path in root.glob("notebooks/*.ipynb"):
+        cells = json.loads(path.read_text("utf-8"))["cells"]
+        code += ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    words = set(re.findall(r"\w+", " ".join(code)))
+    return {name: found[name] for name in found if re.findall(r"[^\W\d]\w*", name)[-1] in words}
+
+
 def flags():
     """Every command's flags, each with how many values it takes and its choices."""
     from binno_jax.cli import _parser
@@ -76,6 +90,6 @@ if __name__ == "__main__":
         f' "{kind}": {{\n'
         + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in found.items())
         + "\n }"
-        for kind, found in (("names", names()), ("flags", flags()))
+        for kind, found in (("names", shown_in_the_manual(names())), ("flags", flags()))
     ]
     print("{\n" + ",\n".join(parts) + "\n}")

@@ -1,5 +1,7 @@
 """What users stored with a release opens whole, and carries on."""
 
+import copy
+import io
 import pickle
 import subprocess
 import sys
@@ -7,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,8 +18,7 @@ import binno_jax as bj
 HERE = Path(__file__).parent
 INPUTS = dict(np.load(HERE / "inputs.npz"))
 EXPECTED = dict(np.load(HERE / "0.2" / "expected.npz"))
-# A pickled sweep holds a key, which JAX pickles by the name of one of its private modules.
-HAS_KEYS_MODULE = "jax._src.random.prng" in sys.modules
+THIRD = dict(np.load(HERE / "0.3" / "expected.npz"))
 
 
 def unpickle(name):
@@ -24,7 +26,9 @@ def unpickle(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["auto", "masked", "binno", "0.2/centred", "0.2/nonnegative", "0.2/ratings"]
+    "name",
+    ["auto", "masked", "binno", "0.2/centred", "0.2/nonnegative", "0.2/ratings"]
+    + [f"0.3/{name}" for name in ("counts", "uncertain", "known", "pure", "learnt")],
 )
 def test_every_array_of_a_saved_fit_is_loaded_and_saved_again(name, tmp_path):
     bj.io.save_fit(tmp_path / "again.npz", bj.io.load_fit(HERE / f"{name}.npz"))
@@ -35,7 +39,8 @@ def test_every_array_of_a_saved_fit_is_loaded_and_saved_again(name, tmp_path):
             for part in member.split("."):
                 found = found[part] if isinstance(found, dict) else getattr(found, part)
             np.testing.assert_array_equal(found, saved[member], member)
-        fitted = EXPECTED.get(f"{Path(name).name}_fitted", saved["x"] @ saved["y"])
+        expected = THIRD if name.startswith("0.3") else EXPECTED
+        fitted = expected.get(f"{Path(name).name}_fitted", saved["x"] @ saved["y"])
         np.testing.assert_allclose(fit.reconstruct(), fitted, atol=1e-5)
 
 
@@ -64,7 +69,6 @@ def test_a_pickled_fit_is_the_saved_one():
     assert pickled.row_labels[:2] == ("r0", "r1") and repr(pickled) == repr(saved)
 
 
-@pytest.mark.skipif(not HAS_KEYS_MODULE, reason="this JAX cannot open the keys of JAX 0.10")
 def test_other_pickled_results_work():
     results = unpickle("results.pickle")
     sweep = results["sweep"]
@@ -78,8 +82,7 @@ def test_other_pickled_results_work():
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
     code = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
-    files = [HERE / "objects.pickle"]
-    files += [HERE / "results.pickle", HERE / "0.2/objects.pickle"] * HAS_KEYS_MODULE
+    files = sorted(HERE.rglob("*.pickle"))
     subprocess.run([sys.executable, "-c", code, *files], check=True, cwd=HERE.parent.parent)
 
 
@@ -99,7 +102,6 @@ def test_states_of_the_learnt_defaults_continue(name, matrix, options):
     assert more.error <= 1.1 * fit.error
 
 
-@pytest.mark.skipif(not HAS_KEYS_MODULE, reason="this JAX cannot open the keys of JAX 0.10")
 def test_pickles_of_the_second_release_work():
     stored = unpickle("0.2/objects.pickle")
     for name, rows in (("scaled", INPUTS["M"]), ("nonnegative", abs(INPUTS["M"]))):
@@ -108,3 +110,43 @@ def test_pickles_of_the_second_release_work():
     np.testing.assert_allclose(stored["fit"].reconstruct(), EXPECTED["centred_fitted"], atol=1e-5)
     sweep = stored["sweep"]
     assert "Suggested rank: 3" in str(sweep) and sweep.start(2, 1)[0].shape == (24, 2)
+
+
+def test_pickles_of_the_third_release_work():
+    stored, matrix = unpickle("0.3/objects.pickle"), INPUTS["M"]
+    codes = stored["estimators"]["counts"].transform(np.round(10 * abs(matrix)))
+    np.testing.assert_allclose(codes, THIRD["counts"], rtol=1e-4, atol=1e-5)
+    filled = stored["estimators"]["imputer"].transform(np.where(INPUTS["mask"], matrix, np.nan))
+    np.testing.assert_allclose(filled, THIRD["imputer"], atol=1e-10)
+    assert stored["fit"].reconstruct().shape == matrix.shape
+    assert stored["sweep"].start(2, 1)[0].shape == (24, 2)
+    for estimator, rows, codes in unpickle("0.3/squared.pickle").values():
+        np.testing.assert_allclose(estimator.transform(rows), codes, atol=1e-10)
+
+
+def test_a_sweep_pickled_under_another_jax_keeps_its_keys():
+    stored = unpickle("0.3/sweep-jax-0.7.2.pickle")  # with its keys' bits and a start, from there
+    np.testing.assert_array_equal(jax.random.key_data(stored["sweep"].keys), stored["key_data"])
+    for found, expected in zip(stored["sweep"].start(2, 1), stored["start"], strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+class WithoutJax(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("jax"), (module, name)
+        return super().find_class(module, name)
+
+
+def test_new_pickles_name_no_module_of_jax():
+    stored = unpickle("results.pickle")
+    bound = jax.tree_util.Partial(np.vdot, jnp.arange(3.0))
+    results = [stored[name] for name in ("sweep", "tuned", "separation", "solved")]
+    results += [bj.Coupling(bound), bj.prox.L1(jnp.asarray(2.0)), bj.io.load_fit(HERE / "auto.npz")]
+    results += [stored["sweep"]._starts.replace(keys=jax.random.key(3, impl="rbg"))]
+    for result in results:
+        for again in (WithoutJax(io.BytesIO(pickle.dumps(result))).load(), copy.deepcopy(result)):
+            assert jax.tree.structure(again) == jax.tree.structure(result)
+            for new, old in zip(*map(jax.tree.leaves, (again, result)), strict=True):
+                assert type(new) is type(old) and jax.typeof(new) == jax.typeof(old)
+                assert np.all((new == old) | (old != old))
+    WithoutJax(io.BytesIO(pickle.dumps(unpickle("0.3/objects.pickle")["estimators"]))).load()

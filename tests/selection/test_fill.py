@@ -39,7 +39,6 @@ def test_both_models_give_the_conditional_mean():
 def test_only_the_holes_change_and_the_report_is_honest():
     filled, report = bj.fill(TABLE, report=True)
     np.testing.assert_array_equal(filled[~HOLES], WHOLE[~HOLES])
-    assert np.all((filled >= np.nanmin(TABLE, 0)) & (filled <= np.nanmax(TABLE, 0)))
     assert report.rank == 2 and error(filled) < 0.3 and "column means" in str(report)
     assert report.baseline_error == pytest.approx(1, abs=0.05) and np.isnan(TABLE).any()
     # One set of 240 holes gives too noisy a truth, so average over several.
@@ -82,9 +81,78 @@ def test_the_imputer_fills_new_rows_and_may_leave_the_range():
     np.testing.assert_array_equal(imputer.transform(TABLE), bj.fill(TABLE))
     far = WHOLE.mean(0) + 20 * (WHOLE[:1] - WHOLE.mean(0))
     row = np.where(np.arange(8) == 7, np.nan, far)
-    assert imputer.transform(row)[0, 7] in (np.nanmin(TABLE[:, 7]), np.nanmax(TABLE[:, 7]))
-    free = LowRankImputer(clip=False).fit(TABLE).transform(row)
-    assert free[0, 7] == pytest.approx(far[0, 7], abs=4 * UNITS[7])
+    assert imputer.transform(row)[0, 7] == pytest.approx(far[0, 7], abs=4 * UNITS[7])
+
+
+def rising(seed=0):
+    """Eight series that rise together, with noise 1, and the last fifth of the first as holes."""
+    rng = np.random.default_rng(seed)
+    whole = np.outer(np.linspace(0, 100, 200), rng.uniform(0.5, 2, 8)) + rng.normal(size=(200, 8))
+    return whole, np.outer(np.arange(200) >= 160, np.arange(8) == 0)
+
+
+def miss(filled, whole, holes):
+    """In the standard deviations of the observed cells, as the report has it."""
+    return np.sqrt(np.mean(((filled - whole) / whole.std(0, where=~holes))[holes] ** 2))
+
+
+@pytest.mark.parametrize("change", ["none", "falling", "units", "shuffled", "float32", "rank"])
+def test_a_trend_is_followed_beyond_the_observed_range(change):
+    whole, holes = rising(1)
+    if change == "falling":
+        whole[:, :3] *= -1
+    if change == "units":
+        whole = whole * UNITS - 1e6
+    if change == "shuffled":
+        order = np.ix_(*map(np.random.default_rng(0).permutation, whole.shape))
+        whole, holes = whole[order], holes[order]
+    table = np.where(holes, np.nan, whole)
+    given = table.astype("f4") if change == "float32" else table
+    filled, report = bj.fill(given, 3 if change == "rank" else None, report=True)
+    real = miss(filled, whole, holes)
+    assert real < 1.1 * miss(cases.by_chained_regressions(table), whole, holes)
+    assert 1 / 1.5 < report.error / real < 1.5
+
+
+def test_many_series_may_stop_together():
+    whole, holes = (np.hstack(parts) for parts in zip(*map(rising, range(5)), strict=True))
+    holes[160:, :20] = True
+    assert np.sqrt(np.mean((bj.fill(np.where(holes, np.nan, whole)) - whole)[holes] ** 2)) < 1.2
+
+
+def test_the_imputer_follows_a_trend_into_later_rows():
+    whole = rising()[0]
+    later = np.where(np.arange(8) == 0, np.nan, whole[160:])
+    found = LowRankImputer().fit(whole[:160]).transform(later)[:, 0]
+    slopes = np.linalg.lstsq(np.c_[np.ones(160), whole[:160, 1:]], whole[:160, 0])[0]
+    least_squares = slopes[0] + later[:, 1:] @ slopes[1:]
+    misses = [np.linalg.norm(each - whole[160:, 0]) for each in (found, least_squares)]
+    assert misses[0] < 1.1 * misses[1]
+
+
+def test_fills_of_ordinary_rows_stay_within_their_columns_range():
+    votes = np.where(HOLES, np.nan, np.median(WHOLE, 0) < WHOLE)
+    filled, free = bj.fill(votes), bj.fill(votes, clip=False)
+    assert filled.min() == 0 and filled.max() == 1 and free.min() < 0 and free.max() > 1
+
+
+@pytest.mark.parametrize("pattern", ["twins", "stacked", "blank rows", "one hard column"])
+def test_the_reported_error_is_that_of_cells_like_the_holes(pattern):
+    rng = np.random.default_rng(2)
+    whole = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 8)) + 0.1 * rng.normal(size=(200, 8))
+    rows, columns = np.indices(whole.shape)
+    if pattern == "twins":
+        whole[:, 4:] = 3 * whole[:, :4] + 1
+    if pattern == "one hard column":
+        whole[:, 5] += 2 * rng.normal(size=200)
+    holes = {
+        "twins": np.tile(HOLES[:, :4], 2),
+        "stacked": (rows < 100) == (columns < 4),
+        "blank rows": HOLES | (rows % 5 == 0),
+        "one hard column": (columns == 5) & (rows % 3 == 0),
+    }[pattern]
+    filled, report = bj.fill(np.where(holes, np.nan, whole), report=True)
+    assert 1 / 1.5 < report.error / miss(filled, whole, holes) < 1.5
 
 
 @pytest.mark.parametrize(

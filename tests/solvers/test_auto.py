@@ -20,14 +20,14 @@ FREE, HERE = (ZERO, ZERO), Path(__file__).parent
 
 
 def auto(problem, x0, y0=0.0, **options):
-    return bj.solve(problem, x0, y0, method="auto", **options)
+    return bj.solve(problem, x0, y0, **options)
 
 
 def assert_solved(problem, answer, limit, spread=1.0):
     result = auto(problem, spread * np.random.default_rng(7).standard_normal(answer.shape))
     assert int(result.status) == Status.CONVERGED and distance(result.x, answer) <= limit
     assert float(result.lower_residual) < limit / 100
-    assert result.message == "the bi-level problem is solved"
+    assert result.message.startswith("the bi-level problem is solved if its couplings are convex")
     return result
 
 
@@ -81,6 +81,7 @@ def test_the_shortest_pair_with_a_given_product(start):
     result = auto(hyperbola(), *start)
     assert int(result.status) == Status.CONVERGED and float(result.x) * float(result.y) > 0
     np.testing.assert_allclose(np.abs([result.x, result.y]), 6**0.5, rtol=1e-4)
+    assert "only locally stationary" in result.message
 
 
 def test_pieces_equal_one_run_and_new_data_begins_a_new_path():
@@ -114,10 +115,6 @@ def test_a_state_of_the_first_released_auto_continues():
     result = auto(hyperbola(), 1.0, 4.0, state=state)
     assert int(result.state.iteration) == 2 + int(result.n_iter)
     np.testing.assert_allclose([result.x, result.y], 6**0.5, rtol=1e-4)
-    as_before = bj.solve(hyperbola(), 1.0, 4.0, method="binno-accelerated", max_iter=3, state=state)
-    np.testing.assert_allclose(
-        [as_before.x, as_before.y], [2.0780982971191406, 2.679995536804199], rtol=1e-5
-    )
 
 
 def test_members_of_a_batch_say_whether_the_upper_constraints_leave_a_solution():

@@ -36,9 +36,12 @@ def test_lower_residual_sees_every_coordinate_whatever_its_units():
     """The minimiser is (1e-6, 1), and in these units one step reaches it."""
     problem = bj.Problem(two_units, FREE, FREE)
     for start in ([1e-6, 0.5], [0.5e-6, 1.0]):
-        result = bj.solve(problem, np.array(start), None, max_iter=0)
+        result = bj.solve(problem, np.array(start), None, method="binno", max_iter=0)
         assert 0.35 < float(result.lower_residual) < 0.51 and 'method="auto"' in result.message
-    assert bj.solve(problem, np.array([1e-6, 1.0]), None, max_iter=0).lower_residual < 1e-6
+    assert (
+        bj.solve(problem, np.array([1e-6, 1.0]), None, method="binno", max_iter=0).lower_residual
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("method", SOLVERS)

@@ -38,6 +38,24 @@ def scene(light="gain", size=8, value=240, contrast=None, laps=1.0, noise=2.0, w
     return (frames + noise * rng.standard_normal(mask.shape)).clip(0, 255), background, mask
 
 
+def visit(times, lefts, skin=235, wall=None, count=COUNT, shape=(HEIGHT, WIDTH), size=10):
+    """Frames and mask of a square that is at `lefts` at `times`, with a noise of 2.
+
+    `skin` is its picture, or a function of what it covers.
+    """
+    rng = np.random.default_rng(3)
+    wall = rng.uniform(70, 150, shape) if wall is None else wall
+    frames = np.repeat(
+        np.pad(wall, [(0, 0), (size, size)] + [(0, 0)] * (wall.ndim - 2))[None], count, 0
+    )
+    mask = np.zeros(frames.shape[:3], bool)
+    for time, left in enumerate(np.rint(np.interp(range(count), times, lefts)).astype(int) + size):
+        place = np.s_[time, 8 : 8 + size, left : left + size]
+        frames[place], mask[place] = skin(frames[place]) if callable(skin) else skin, True
+    frames += rng.normal(0, 2, frames.shape)
+    return as_bytes(frames.clip(0, 255))[:, :, size:-size], mask[:, :, size:-size]
+
+
 def as_bytes(frames):
     return np.rint(frames).astype(np.uint8)
 

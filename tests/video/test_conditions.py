@@ -1,4 +1,4 @@
-"""What real footage adds to a square before a wall. Any warning not asked for is an error."""
+"""What real footage adds to a square before a wall. Any warning is an error."""
 
 import numpy as np
 import pytest
@@ -43,20 +43,30 @@ def test_a_steady_camera_has_no_shifts(light):
 
 
 @pytest.mark.parametrize("speed", [0.5, 6])
-def test_a_moving_camera_is_reported(speed):
+def test_a_moving_camera_is_refused(speed):
     view = texture(HEIGHT, 6 * COUNT + WIDTH)
     frames = [view[:, int(speed * time) :][:, :WIDTH] for time in range(COUNT)]
-    with pytest.warns(UserWarning, match="the camera moves") as caught:
+    with pytest.raises(ValueError, match="the camera moves"):
         bj.separate(filmed(frames))
-    assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(("cut", "frames"), [(30, "30 of 60"), (55, "between frames 55 and 59")])
-def test_a_cut_is_reported(cut, frames):
+@pytest.mark.parametrize(("cut", "frames"), [(30, "50.0% of"), (55, "between 55 and 59")])
+def test_a_cut_is_refused(cut, frames):
     walls = WALL.copy()
     walls[cut:] = texture(HEIGHT, WIDTH, seed=1)
-    with pytest.warns(UserWarning, match=f"{frames}.*a cut"):
+    with pytest.raises(ValueError, match=f"{frames}.*a cut.*fixed_camera"):
         bj.separate(filmed(np.where(SQUARE, 250, walls)))
+
+
+def test_what_fills_a_fixed_cameras_view_is_an_object():
+    """It does so between the frames of the sample."""
+    frames = np.tile(WALL[0], (400, 1, 1))
+    frames[201:204] = texture(HEIGHT, WIDTH, seed=1) - 60
+    frames = filmed(frames)
+    with pytest.raises(ValueError, match="between 201 and 203"):
+        bj.separate(frames)
+    shares = bj.separate(frames, fixed_camera=True).mask.mean(axis=(1, 2))
+    assert np.flatnonzero(shares > 0.5).tolist() == [201, 202, 203]
 
 
 def test_a_fade_to_black_is_no_cut():
@@ -72,6 +82,12 @@ def test_a_shadow_is_not_an_object(wall):
     frames[SQUARE] = 255 if wall.ndim == 3 else (20, 20, 240)
     mask = bj.separate(filmed(frames)).mask
     assert mask[SQUARE].mean() > 0.99 and mask[shade].mean() < 0.1
+
+
+def test_a_light_shadow_in_clean_footage_is_no_faint_object():
+    shade = np.roll(SQUARE, 8, axis=1)
+    frames = np.where(SQUARE, 255, WALL * np.where(shade, 0.9, 1))
+    assert f1(bj.separate(as_bytes(frames)).mask, SQUARE) > 0.97
 
 
 def test_leaves_are_not_objects():
@@ -124,6 +140,11 @@ def test_the_hardest_labelled_clips_keep_up_with_the_median(data_dir, name):
     """Shake, a crowd, surf and ripples. The benchmark scores all the clips."""
     frames, score = load(data_dir / "labelled-clips" / f"{name}.npz")
     assert score(bj.separate(frames).mask) > score(by_median(frames)) - 0.05
+
+
+def test_the_mean_on_the_labelled_clips(data_dir):
+    clips = map(load, sorted((data_dir / "labelled-clips").glob("*.npz")))
+    assert np.mean([score(bj.separate(frames).mask) for frames, score in clips]) >= 0.849
 
 
 def test_a_labelled_clip_shaken_by_three_pixels(data_dir):

@@ -93,7 +93,7 @@ def test_a_crowd_may_hide_the_background_most_of_the_time():
 
 def test_a_square_pasted_into_a_real_clip(data_dir):
     """Nobody is on the escalator in the last frames, and its steps keep moving."""
-    clean = read_frames(data_dir / "escalator.avi").frames[-COUNT:]
+    clean = read_frames(data_dir / "escalator.avi", colour=False).frames[-COUNT:]
     mask = np.zeros(clean.shape, bool)
     for time, frame in enumerate(mask):
         frame[45:65, 2 * time : 2 * time + 20] = True

@@ -54,9 +54,7 @@ def _cutoff(scores: np.ndarray, share: float) -> float:
     return float(np.clip(odds, below + room, above - room)) - 1e-9 * abs(below)
 
 
-def shrinking_coder(
-    fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool, scaled: bool
-) -> Coder:
+def shrinking_coder(fit: Fit, rows: MatrixLike, nonnegative: bool, missing: bool) -> Coder:
     """Posterior modes under the noise and the prior that the fit's own X shows.
 
     With row offsets, a row's offset is its last code.
@@ -72,10 +70,10 @@ def shrinking_coder(
     offsets = np.zeros(n) if fit.column_offsets is None else np.asarray(fit.column_offsets, float)
     columns = Columns(offsets, varying / units)
     delta = None if fit.huber_delta is None else float(fit.huber_delta) or None
-    if scaled and fit.state and "variances" in fit.state.memory:
-        deviations = np.sqrt(np.asarray(fit.state.memory["variances"], float))
-        usual = np.exp(np.log(deviations)[varying].sum() / max(varying.sum(), 1))
-        columns = Columns(offsets, varying * usual / deviations / units)
+    if fit.column_noise is not None:
+        deviations = np.asarray(fit.column_noise, float) / units
+        usual = np.exp(np.log(deviations[varying]).sum() / max(varying.sum(), 1))
+        columns = Columns(offsets, usual / np.where(varying, deviations, np.inf) / units)
     coder = Coder(y, np.zeros(len(y)), 0.0, nonnegative, delta, None, columns, missing)
     if fit.state and fit.state.algorithm == "regression":  # which has no prior
         return coder

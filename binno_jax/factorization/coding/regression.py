@@ -3,16 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import batching
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, inner
+from binno_jax._core.stacks import times
 from binno_jax._core.struct import static
 from binno_jax.couplings.factors import CellLoss, FactorCoupling
-from binno_jax.factorization.common.coordinate import minimise
-from binno_jax.factorization.common.formulations import Norms
+from binno_jax.factorization.common.coordinate import newton
 from binno_jax.factorization.common.results import Unvalued, conclude
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
-from binno_jax.factorization.signed.gaussians import diagonals, inverse, on_diagonals, times
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
 from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem
@@ -22,29 +20,7 @@ from binno_jax.solvers.base import Memory, Point, Solver, Step, evaluate
 from binno_jax.solvers.result import State
 
 MEMORY_AXES = {"x_offsets": "m", "y_offsets": "n"}
-_BOUNDARY_STEPS = 3  # each takes one more code of a row to zero
-
-
-def _solved(x: Array, normal: tuple[Array, Array], nonnegative: bool) -> Array:
-    """Newton's step; for x ≥ 0, on the support that a sweep leaves, and up to the boundary."""
-    gram, target = normal
-    stack = gram if gram.ndim == 3 else gram[:, :, None]
-
-    def step(x: Array, free: Array) -> Array:
-        system = jnp.where(
-            free[:, None] & free[None], stack, on_diagonals(1 - free.astype(x.dtype))
-        )
-        return times(inverse(system), jnp.where(free, target - times(stack, x), 0))
-
-    def bounded(_: Array, x: Array) -> Array:
-        change = step(x, x > 0)
-        room = jnp.where(change < 0, divide(x, -change), jnp.inf)
-        length = jnp.minimum(room.min(0, keepdims=True), 1)
-        return jnp.where(room <= length, 0, jnp.maximum(x + length * change, 0))
-
-    if not nonnegative:
-        return x + step(x, diagonals(stack) > 0)
-    return batching.fori_loop(0, _BOUNDARY_STEPS, bounded, minimise(x, normal, Norms(), True))
+_BOUNDARY_STEPS = 3
 
 
 class _Reweighted(Solver):
@@ -66,7 +42,9 @@ class _Reweighted(Solver):
         if self.centres[0]:
             old = jnp.concatenate([old, memory["x_offsets"][None]])
             y = jnp.concatenate([y, loss.data.live()[1][None]])
-        x, memory = _solved(old, loss.normal_x(old, y), self.nonnegative), dict(memory)
+        (gram, target), memory = loss.normal_x(old, y), dict(memory)
+        gram = gram if gram.ndim == 3 else gram[:, :, None]
+        x = newton(old, gram, target - times(gram, old), self.nonnegative, _BOUNDARY_STEPS)
         if self.centres[0]:
             memory["x_offsets"] = x[rank]
         delta = memory["delta"]

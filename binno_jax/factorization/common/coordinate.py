@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching
+from binno_jax._core import batching, stacks
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigh, inner, mm, row_norms
 from binno_jax._core.struct import static
@@ -70,6 +70,31 @@ def minimise(
         return pull if norms.l1 is None else soft_threshold(pull, norms.l1)
 
     return sweep(factor, (gram, target), shrink, _SWEEPS)
+
+
+def newton(factor: Array, gram: Array, pull: Array, nonnegative: bool, steps: int = 1) -> Array:
+    """Newton's step for each vector, from a stack of Gram matrices and minus the slope.
+
+    If `nonnegative`, it is taken on the support that a sweep leaves, and up to the boundary: each
+    of the `steps` can take one more entry of a vector to zero.
+    """
+
+    def step(moved: Array, free: Array) -> Array:
+        fixed = stacks.on_diagonals(1 - free.astype(factor.dtype))
+        system = jnp.where(free[:, None] & free[None], gram, fixed)
+        slope = jnp.where(free, pull - stacks.times(gram, moved), 0)
+        return stacks.times(stacks.inverse(system), slope)
+
+    def bounded(_: Array, new: Array) -> Array:
+        change = step(new - factor, new > 0)
+        room = jnp.where(change < 0, divide(new, -change), jnp.inf)
+        length = jnp.minimum(room.min(0, keepdims=True), 1)
+        return jnp.where(room <= length, 0, jnp.maximum(new + length * change, 0))
+
+    if not nonnegative:
+        return factor + step(0 * factor, stacks.diagonals(gram) > 0)
+    normal = gram[:, :, 0] if gram.shape[2] == 1 else gram, pull + stacks.times(gram, factor)
+    return batching.fori_loop(0, steps, bounded, minimise(factor, normal, Norms(), True))
 
 
 def _shares(factor: Array, norms: Norms) -> Array:

@@ -12,7 +12,7 @@ from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import conclude
 from binno_jax.factorization.counts import start
-from binno_jax.factorization.counts.updates import Multiplicative, with_zeros
+from binno_jax.factorization.counts.updates import Multiplicative, smoothed, with_zeros
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
@@ -36,7 +36,7 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     solver, problem = Multiplicative(loss, fixed, freedom), Problem(loss, *[(Zero(), Zero())] * 2)
     first = inputs.state or _start(inputs, plan, solver, problem)
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
-    x, y = with_zeros(loss, (result.x, result.y), fixed)
+    x, y = smoothed(loss, with_zeros(loss, (result.x, result.y), fixed), fixed)
     x, y = trees.select(fixed, (x, y), balanced(x, y))
     result = conclude(result, evaluate(problem, x, y), inputs.known_count)
     form = inputs.form.unweighted(data.dtype)

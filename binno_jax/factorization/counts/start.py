@@ -34,13 +34,13 @@ def from_squares(data: Data, rank: Rank, key: Array, power: Array) -> Factors:
     """The NMF of the evened matrix to this power, taken back to counts."""
     even = evened(data)
     even = even.holding(jnp.where(power == 1, even.values, jnp.sqrt(even.values))).for_iteration()
-    rough = start.sketch(even, rank, start.random_rows(data, rank, key))
+    rough = start.sketch(even, rank, start.random_rows(data, rank, key)).first(rank)
     coupling, plain = coupling_for(even, False), (Norms(), Norms())
     x, y = batching.fori_loop(
         0,
         _ITERATIONS,
         lambda _, pair: alternate(coupling, *pair, plain, True)[:2],
-        start.rotated(even, rough._replace(shown=jnp.asarray(rank.real))),
+        start.rotated(rough, rank.real),
     )
     rows, columns = (jnp.sqrt(means)[None] for means in margins(data))
     return jnp.where(power == 1, x, x * x) * rows, jnp.where(power == 1, y, y * y) * columns

@@ -6,8 +6,9 @@ from jax import Array
 from binno_jax._core import batching
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide
-from binno_jax._core.types import Factors
+from binno_jax._core.types import Factors, Scalar
 from binno_jax.couplings.poisson import PoissonLoss
+from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem
 from binno_jax.solvers.base import Memory, Point, Solver, Step
 
@@ -104,3 +105,24 @@ def with_zeros(loss: PoissonLoss, factors: Factors, fixed: Array) -> Factors:
     x_unused = (x * ratios.towards_x(y) < least) & (loss.exposure_x(y) > 0)
     y_unused = (y * ratios.towards_y(x) < least) & (loss.exposure_y(x) > 0)
     return jnp.where(x_unused, 0, x), jnp.where(y_unused & ~fixed, 0, y)
+
+
+def smoothed(loss: PoissonLoss, factors: Factors, fixed: Array) -> Factors:
+    """With half a count more in each row and column that has a hole, spread as in an average one.
+
+    Maximum likelihood gives a rate of zero to what it has not seen, though the hole may hold it.
+    Half a count is Jeffreys's prior.
+    """
+    (x, y), data = factors, loss.data
+    if data.complete:
+        return factors
+    half = jnp.min(jnp.where(data.values > 0, data.values, data.values.max())) / 2
+    cells = adjusted.counts(data)
+
+    def lifted(factor: Array, exposure: Array, cells: Array, length: Scalar) -> Array:
+        average = factor.sum(1, keepdims=True)
+        size = divide(half, jnp.sum(average * exposure, axis=0))
+        return factor + average * jnp.where((cells < length) & (cells > 0), size, 0)[None]
+
+    x = lifted(x, loss.exposure_x(y), cells[0], data.sides[1])
+    return x, jnp.where(fixed, y, lifted(y, loss.exposure_y(x), cells[1], data.sides[0]))

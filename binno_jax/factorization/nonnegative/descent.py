@@ -72,7 +72,7 @@ class Descent(Solver):
     margins: tuple[Margins, Margins]
     components: Array  # which are real
     fixed: Array  # r×1: which rows of y are known
-    shown: Array  # how many the spectrum shows
+    kept: Array  # how many the rule keeps; further ones must be needed
     probes: Array  # random rows like y's
     first_noise: Array  # variances of a cell: as the spectrum has it, and the least to assume
     floor: Array
@@ -209,15 +209,14 @@ class Descent(Solver):
         # Each move does nothing where it is not due, so the members of a batch need no selecting.
         def review() -> tuple[Factors, Array, Array, Array, Array]:
             new, merges = moves.merged(
-                coupling, old, self.shown, self.fixed[:, 0], jnp.where(due, critical, -jnp.inf)
+                coupling, old, self.kept, self.fixed[:, 0], jnp.where(due, critical, -jnp.inf)
             )
             intact = due & ~merges
             allowed = self.components & intact & (revivals < _REVIVALS)
-            # Beyond what the spectrum shows, a part must also stand out from the present misfit.
-            misfit = 2 * point.coupling / coupling.data.cells() * reach(coupling.data)
-            spare = jnp.sum(~moves.dead(new)) >= self.shown
-            least = jnp.where(spare, jnp.maximum(critical, misfit), critical)
-            new, grown = moves.revived(coupling, new, allowed, self.probes, least, self.shown > 0)
+            # Parts can outnumber M's rank, but only a misfit beyond the noise calls for that.
+            misfit = 2 * point.coupling / coupling.data.cells()
+            least = jnp.where(misfit > self.first_noise, misfit * reach(coupling.data), jnp.inf)
+            new, grown = moves.revived(coupling, new, allowed, self.probes, least, self.kept)
             ready = intact & settled & ~grown
             rows, allowed = self.margins[0].live, self.components & ready & ~self.fixed.any()
             new, gathered = moves.with_background(new, rows, allowed, noise, critical)

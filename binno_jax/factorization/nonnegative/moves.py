@@ -49,12 +49,12 @@ def _nearest_mixtures(gram: Array, barred: Array) -> tuple[Array, Array]:
 
 
 def merged(
-    coupling: FactorCoupling, factors: Factors, shown: Array, fixed: Array, critical: Array
+    coupling: FactorCoupling, factors: Factors, kept: Array, fixed: Array, critical: Array
 ) -> Moved:
     """Without the components that the others can stand in for, at a cost below `critical`.
 
     That is a question of cones, not of subspaces: nonnegative parts can outnumber M's rank.
-    Down to the number that the spectrum has `shown`, half of `critical` will do to stay.
+    So many as are `kept` stay.
     """
     places = jnp.arange(len(factors[0]))
 
@@ -64,12 +64,9 @@ def merged(
         mixtures, distances = jax.vmap(_nearest_mixtures)(grams, jnp.stack([fixed, fixed & False]))
         squares = jax.vmap(diagonal)(grams)
         living = (squares[0] > 0) & (squares[1] > 0)
-        # Rounding counts against a spare component, and for one that the spectrum shows.
-        rounding = 8 * jnp.finfo(x.dtype).eps * jnp.where(living.sum() > shown, -squares, squares)
-        costs = (distances + rounding) * squares[::-1]
+        costs = (distances - 8 * jnp.finfo(x.dtype).eps * squares) * squares[::-1]
         costs = jnp.where((living & ~fixed)[None], costs * _observed(coupling), jnp.inf)
-        count, lowest = living.sum(), costs.min()
-        cheap = (lowest < jnp.where(count > shown, critical, critical / 2)) & (count > 1)
+        cheap = (costs.min() < critical) & (living.sum() > jnp.maximum(kept, 1))
         side, k = jnp.divmod(jnp.argmin(costs), len(x))
         shares, gone = mixtures[side, :, k][:, None], (cheap & (places == k))[:, None]
         x = jnp.where(gone, 0, x + jnp.where(cheap & (side == 1), shares, 0) * x[k][None])
@@ -121,11 +118,11 @@ def revived(
     allowed: Array,
     probes: Array,
     critical: Array,
-    needed: Array,
+    kept: Array,
 ) -> Moved:
     """With parts of the residual in the `allowed` dead places, while any is significant.
 
-    If one is `needed`, the first need not be.
+    Up to the number that is `kept`, they need not be.
     """
     observed = _observed(coupling)
 
@@ -133,7 +130,7 @@ def revived(
         _, grown, old = carry
         left, right = _strongest_part(coupling, old, probes)
         gain, free = jnp.sum(right**2) / observed, allowed & dead(old)
-        worthy = gain > jnp.where(needed & dead(old).all(), 0, _NONNEGATIVE_REACH * critical)
+        worthy = gain > jnp.where(jnp.sum(~dead(old)) < kept, 0, _NONNEGATIVE_REACH * critical)
         size = (gain / observed) ** 0.25
         new = _placed(old, free & worthy, (left * size, divide(right / observed, size)))
         return worthy & (free.sum() > 1), grown | worthy, new

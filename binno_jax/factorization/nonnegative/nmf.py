@@ -1,28 +1,48 @@
 """The stages of the default nonnegative fit."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import trees
+from binno_jax._core.linalg import divide
 from binno_jax._core.types import Factors
 from binno_jax.couplings.factors import CellLoss
+from binno_jax.factorization.common.coordinate import balanced
+from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
-from binno_jax.factorization.common.results import canonical
+from binno_jax.factorization.common.results import conclude
+from binno_jax.factorization.common.stated import best_of_several
 from binno_jax.factorization.nonnegative import start
 from binno_jax.factorization.nonnegative.descent import Descent
 from binno_jax.factorization.nonnegative.priors import margins_of
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
-from binno_jax.factorization.request.units import rescaled_columns
-from binno_jax.factorization.signed.product import best_product
+from binno_jax.factorization.signed.noise import typical
+from binno_jax.factorization.signed.product import OUTLYING, best_product
+from binno_jax.factorization.spectrum import columns, rule, variances
+from binno_jax.factorization.spectrum.svd import Spectrum
+from binno_jax.factorization.spectrum.weighting import Given
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.solvers import driver
+from binno_jax.solvers.base import evaluate
 from binno_jax.solvers.driver import Options
 
 _PROBES = 2  # searches of the residual, each with both signs: often only one has a nonnegative part
 _ROUNDS, _ROUGHLY = 50, 1e-5  # of the signed fit that a start is made from
-_MOST_GAIN = 4  # a column that is fitted exactly, such as a unanimous vote, must not rule the fit
-_OUTLYING = 3  # in Huber thresholds: four standard deviations
+_MOST_GAIN = 2  # a column that is fitted exactly, such as a unanimous vote, must not rule the fit
+
+
+class _Outline(NamedTuple):
+    """What is known before the first iteration, of M·diag(gains)."""
+
+    gains: Array  # they even out the columns' noise
+    spectrum: Spectrum
+    variance: Array
+    kept: Array  # by the rule
+    only_noise: Array  # whether that many components leave nothing else
+    delta: Array | None = None
 
 
 def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
@@ -32,75 +52,97 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     """
     if inputs.state is not None and not inputs.state.memory:  # a closed form's
         raise ValueError("state was left by a fit with another model, or without nonnegative=True")
-    coupling, rank = inputs.coupling, inputs.rank(plan)
-    draws = start.random_rows(coupling.data, rank, inputs.key)
+    data, rank = inputs.coupling.data, inputs.rank(plan)
+    draws, (m, n) = start.random_rows(data, rank, inputs.key), data.sides
     assert units is not None
-    if coupling.by_cell or plan.scale:
-        inputs, units, rough = _after_a_signed_fit(inputs, plan, units, draws)
-        coupling = inputs.coupling
+    if inputs.coupling.by_cell or plan.scale:
+        found = _from_a_signed_fit(inputs, plan, units, draws)
     else:
-        rough = start.sketch(coupling.for_iteration().data, rank, draws)
+        found = _from_a_sketch(inputs, plan, draws)
     # Cells that are all of one sign have a mean to fit, however few they are.
-    values = coupling.data.values
-    one_sign = (jnp.min(values, initial=0) >= 0) & (jnp.max(values, initial=0) > 0)
-    rough = rough._replace(shown=jnp.maximum(rough.shown, one_sign))
-    form = trees.cast(inputs.form.filled(rough.scales), coupling.data.dtype)
-    inputs = inputs._replace(coupling=coupling, form=form)
+    one_sign = (jnp.min(data.values, initial=0) >= 0) & (jnp.max(data.values, initial=0) > 0)
+    found = found._replace(kept=jnp.maximum(found.kept, one_sign))
+    gains, values = found.gains[None], found.spectrum.values
+    scales = Scales(
+        jnp.sqrt(found.variance),
+        values.sum() / rank.real,
+        data.cells() / (m * n),
+        jnp.maximum(m, n),
+    )
+    form = trees.cast(inputs.form.filled(scales), data.dtype)
+    inputs = inputs._replace(coupling=inputs.coupling.with_threshold(found.delta), form=form)
+    even = inputs.coupling.replace(data=adjusted.times_columns(data, found.gains))
 
     solver = Descent(
-        margins=margins_of(coupling.data),
+        margins=margins_of(even.data),
         components=rank.live(),
         fixed=fixed_rows(inputs.known, plan.rank),
-        shown=rough.shown,
+        kept=found.kept,
         probes=jnp.concatenate([draws[:_PROBES], -draws[:_PROBES]]),
-        first_noise=rough.scales.noise**2,
-        floor=start.least_noise(coupling.data, rough.spectrum.values),
-        mass=adjusted.column_sums(coupling.data).sum(),
-        trust=rough.trust,
+        first_noise=found.variance,
+        floor=start.least_noise(even.data, values),
+        mass=adjusted.column_sums(even.data).sum(),
+        trust=jnp.where(found.only_noise, 1, variances.shrinkage(data, rank.real)),
         tol=inputs.tol,
     )
-    first = inputs.state or _start(inputs, plan, rough)
-    problem = form.problem(coupling.for_iteration())
-    result = driver.run(solver, problem, first, inputs.tol, plan.options)
-    x, y = canonical((result.x, result.y), inputs.known_count)
-    return Outcome(inputs, None, result.replace(x=x, y=y), units=units)
+    first = inputs.state or _start(inputs._replace(coupling=even), plan, found)
+    result = driver.run(solver, form.problem(even.for_iteration()), first, inputs.tol, plan.options)
+    factors = result.x, result.y / gains
+    factors = trees.select(solver.fixed, factors, balanced(*factors))
+    result = conclude(result, evaluate(form.problem(inputs.coupling), *factors), inputs.known_count)
+    return Outcome(inputs, None, result, noise=scales.noise / found.gains)
 
 
-def _after_a_signed_fit(
-    inputs: Inputs, plan: Plan, units: Units, draws: Array
-) -> tuple[Inputs, Units, start.Sketch]:
+def _from_a_sketch(inputs: Inputs, plan: Plan, draws: Array) -> _Outline:
+    data, rank = inputs.coupling.for_iteration().data, inputs.rank(plan)
+    wider, given = start.sketch(data, rank, draws), Given.of(data, (False, False))
+    values = wider.first(rank).values
+    tail, floor = (
+        jnp.maximum(data.energy() - jnp.sum(values**2), 0),
+        start.least_noise(data, values),
+    )
+    verdict = rule.of_complete(data, given, wider, tail, rank, floor, inputs.key)
+    counted = None if inputs.counted is None else inputs.counted + inputs.known_count
+    kept = verdict.kept(rank, counted)
+    even = columns.evened(data, given, wider, tail, verdict, rank, kept, floor)
+    return _Outline(*even, kept, verdict.leaves_noise(rank))
+
+
+def _from_a_signed_fit(inputs: Inputs, plan: Plan, units: Units, draws: Array) -> _Outline:
     """With that fit's Huber threshold and column noise; and the sketch of M as it fills it."""
     rounds = plan._replace(options=Options("auto", _ROUNDS, history=False))
-    signed = inputs._replace(state=None, known=None, tol=jnp.full_like(inputs.tol, _ROUGHLY))
-    found = best_product(signed, rounds, units)
+    counted = None if inputs.counted is None else inputs.counted + inputs.known_count
+    tol, rank = jnp.full_like(inputs.tol, _ROUGHLY), inputs.rank(plan)
+    signed = inputs._replace(state=None, known=None, tol=tol, counted=counted)
+    found = best_product(signed, rounds, units, shrunk=True)
+    data, noise, seen = inputs.coupling.data, found.noise, found.seen
     x, y, variance = found.estimate.x.mean, found.estimate.y.mean, found.estimate.variance
-    level = found.seen.columns.average(variance)
-    if plan.scale:  # a column that is noisier than the rest would draw a component to itself
-        gains = jnp.sqrt(level / jnp.maximum(variance, level / _MOST_GAIN**2))
-        (inputs, units), y = rescaled_columns(inputs, units, gains), y * gains[None]
-    delta = found.noise.threshold(level)
-    coupling, data = inputs.coupling.with_threshold(delta), inputs.coupling.data
-    completed, observed = data, data.cells() / (data.sides[0] * data.sides[1])
-    if coupling.by_cell:
+    level, gains = typical(variance, seen), jnp.ones_like(found.gains)
+    if noise.by_column:
+        variance, average = variance / found.gains**2, seen.columns.average
+        usual = average(divide(variance, noise.spreads)) * noise.spreads  # in its own unit
+        variance = jnp.maximum(variance, jnp.minimum(usual, average(variance)) / _MOST_GAIN**2)
+        level = typical(variance, seen)
+        gains = jnp.sqrt(level / variance)
+    delta, y = noise.threshold(level), y * (gains / found.gains)[None]
+    completed = data = adjusted.times_columns(data, gains)
+    if (coupling := inputs.coupling.replace(data=data)).by_cell:
         assert isinstance(coupling, CellLoss)
-        shares = coupling.with_threshold(_OUTLYING * delta).weights(x, y)
+        shares = coupling.with_threshold(OUTLYING * delta).weights(x, y)
         misses = jnp.minimum(shares, 1) * data.residual(x, y)
         completed = adjusted.minus(Adjusted.of(data.holding(-misses)), -x, y)
-    rough = start.sketch(completed.for_iteration(), inputs.rank(plan), draws)
-    scales = rough.scales._replace(noise=jnp.sqrt(level), observed=observed)
-    # Predicting hidden cells takes all the shrinkage. It is reached when a tenth are missing.
-    # With stated weights, the unweighted spectrum cannot vouch for the residual.
-    trust = rough.trust if data.precision is None else start.LEAST_TRUST
-    trust = jnp.minimum(trust + 10 * (1 - observed), 1)
-    rough = start.Sketch(rough.spectrum, scales, trust, jnp.any(y != 0, axis=1).sum())
-    return inputs._replace(coupling=coupling), units, rough
+    spectrum = start.sketch(completed.for_iteration(), rank, draws).first(rank)
+    only_noise = data.precision is None and found.verdict.leaves_noise(rank)
+    return _Outline(gains, spectrum, level, found.kept, jnp.asarray(only_noise), delta)
 
 
-def _start(inputs: Inputs, plan: Plan, rough: start.Sketch) -> Factors:
-    coupling, rank = inputs.coupling, inputs.rank(plan)
-    own = start.rotated(coupling.data, rough)
-    if coupling.data.precision is not None:
-        shown = rank._replace(real=jnp.clip(rough.shown, 1, rank.real))  # the rest would fit noise
-        own = start.best_of_several(coupling, own, shown, inputs.key)
-    own = start.given_or(own, inputs.start(), coupling.data, rough, rank)
-    return in_place_of_the_nearest(own, inputs.known)
+def _start(inputs: Inputs, plan: Plan, found: _Outline) -> Factors:
+    coupling, rank, gains = inputs.coupling, inputs.rank(plan), found.gains[None]
+    own = start.rotated(found.spectrum, found.kept)
+    if isinstance(coupling, CellLoss) and coupling.data.precision is not None:
+        kept = rank._replace(real=jnp.clip(found.kept, 1, rank.real))
+        own = best_of_several(coupling, own, kept, inputs.key, nonnegative=True)
+    given = inputs.start()
+    given = given and (given[0], given[1] * gains)
+    own = start.given_or(own, given, coupling.data, found.spectrum, rank)
+    return in_place_of_the_nearest(own, None if inputs.known is None else inputs.known * gains)

@@ -65,17 +65,16 @@ class Subproblem(NamedTuple):
     noise: Array  # the variance of a cell
     shift: Array  # r×1: what the residual's mean adds to an entry, in standard errors
     fixed: Array  # r×1: whether this factor's row is known
-    trust: Array  # see `start.Sketch`
+    trust: Array  # how much of the noise the priors may allow for
 
 
 def margins_of(data: Data) -> tuple[Margins, Margins]:
     """The rows and the columns."""
     counts = weights = adjusted.counts(data)
     if data.precision is not None:
-        weights = (
-            adjusted.row_sums(data, data.weights()),
-            adjusted.column_sums(data, data.weights()),
-        )
+        # Where a cell is more exact than most, so is the other factor.
+        capped = jnp.minimum(data.weights(), 1)
+        weights = adjusted.row_sums(data, capped), adjusted.column_sums(data, capped)
     cells = data.standardised(data.values) ** 2
     powers = map(
         divide, (adjusted.row_sums(data, cells), adjusted.column_sums(data, cells)), counts

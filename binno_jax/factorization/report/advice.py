@@ -18,15 +18,10 @@ _MEANS = (
     "the columns' means make up over 90% of this fit, and take up a component; "
     "pass center='columns' to fit them as offsets"
 )
-_UNITS = (
-    "a few columns are far larger than the rest, and this fit is mostly about them; "
-    "if they are in other units, pass scale=True"
-)
 _COUNTS = (
     "this fit is mostly about the largest cells, which in counts are also the noisiest; "
     "if these are counts, pass loss='poisson'"
 )
-_STATED = "; if each cell's standard deviation is known, pass it as uncertainty="
 
 
 def _about_weights(fit: Fit) -> Iterator[str]:
@@ -50,7 +45,7 @@ def _why_zero(fit: Fit, inputs: Inputs, plan: Plan) -> str:
     return f"the weights of {fit.model} are too large for the data"
 
 
-def _differ_in_units(fitted: np.ndarray, misses: np.ndarray) -> bool:
+def _differ_in_size(fitted: np.ndarray, misses: np.ndarray) -> bool:
     """Sparse loadings also make a few columns large, but leave all with the same noise."""
     variances = fitted + misses**2
     largest = np.sort(variances)[::-1][: -(-len(variances) // 4)]
@@ -62,27 +57,22 @@ def _differ_in_units(fitted: np.ndarray, misses: np.ndarray) -> bool:
     return max(levels) > _UNEQUAL * min(levels)
 
 
-def _for_unequal_columns(data: Data) -> Iterator[str]:
-    """Scaling makes rare words and rare genes count as much as common ones, which harms a fit."""
+def _are_counts(data: Data) -> bool:
     values = np.asarray(data.values)
-    filled = np.count_nonzero(values) / (
-        np.prod(data.shape, dtype=float) if data.complete else values.size
-    )
     sample = values.ravel()[:: max(values.size // 100_000, 1)]
-    counts = sample.min(initial=0) >= 0 and np.all(sample % 1 == 0)
-    if counts:
-        yield _COUNTS + ("; if they are in other units, pass scale=True" if filled > 0.5 else "")
-    elif filled > 0.5:
-        yield _UNITS + _STATED
+    return bool(sample.min(initial=0) >= 0 and np.all(sample % 1 == 0))
 
 
 def _about_columns(fit: Fit, inputs: Inputs) -> Iterator[str]:
-    """Whether means or units dominate, as far as the factors and the columns' misses show."""
+    """Whether means or large counts dominate, as far as the factors and the misses show."""
     x, y, misses = (np.asarray(a, float) for a in (fit.x, fit.y, fit.column_error))
     means, spread = x.mean(0) @ y, x - x.mean(0)
     variances = np.sum((spread.T @ spread / len(x)) @ y * y, axis=0)
-    if fit.column_scale is None and _differ_in_units(variances[misses > 0], misses[misses > 0]):
-        yield from _for_unequal_columns(inputs.coupling.data)
+    uneven = fit.column_scale is None and _differ_in_size(variances[misses > 0], misses[misses > 0])
+    # A fit that weighs its columns by their noise is not about the largest.
+    weighted = fit.column_noise is not None and np.ptp(np.asarray(fit.column_noise)) > 0
+    if uneven and not weighted and _are_counts(inputs.coupling.data):
+        yield _COUNTS
     # Parts that add up, and a single component, are meant to carry the means.
     if fit.column_offsets is None and not inputs.form.nonnegative and len(y) > 1:
         units = 1.0 if fit.column_scale is None else np.asarray(fit.column_scale, float) ** 2

@@ -1,16 +1,19 @@
 """Cells of a fit by label, and each row's best columns."""
 
+import functools
 import numbers
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from binno_jax._core.types import Labels, MatrixLike
-from binno_jax._core.validate import as_real
+from binno_jax._core.validate import as_real, check_choice
 from binno_jax.matrices.containers import is_sparse, labels_of, unwrap
 
 _CELLS_AT_ONCE = 1 << 22
+_INTEGER = re.compile(r"\s*([+-]?\d{1,30})(\.0*)?\s*")
 
 
 class Recommendations(NamedTuple):
@@ -30,6 +33,27 @@ def _spelling(label: Hashable) -> Hashable:
     if isinstance(label, numbers.Real) and not isinstance(label, bool):
         return str(int(label)) if label % 1 == 0 else str(label)  # type: ignore[call-overload]
     return label if isinstance(label, str) else str(label)
+
+
+def by_label(by: str | None, row_labels: Labels, column_labels: Labels) -> bool:
+    """Whether cells are named by label. Refuses to guess where a number could be either."""
+    if by is not None:
+        check_choice("by", by, ("position", "label"))
+        return by == "label"
+    for name, labels in (("row", row_labels), ("column", column_labels)):
+        if labels is not None and (place := _first_misleading(labels)) is not None:
+            raise ValueError(
+                f"the fit's {name} at position {place} is labelled {labels[place]!r}, so a number "
+                "could mean either: pass by='label' or by='position'"
+            )
+    return False
+
+
+@functools.lru_cache(maxsize=4)  # a scan takes far longer than a prediction
+def _first_misleading(labels: tuple[Hashable, ...]) -> int | None:
+    """The first place whose label is, or spells, another integer."""
+    spelt = (_INTEGER.fullmatch(str(_spelling(label))) for label in labels)
+    return next((i for i, number in enumerate(spelt) if number and int(number[1]) != i), None)
 
 
 def _places(wanted: Sequence[Hashable], labels: tuple[Hashable, ...]) -> list[int]:

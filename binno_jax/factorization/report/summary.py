@@ -57,6 +57,12 @@ def _shown(label: object) -> str:
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
 
 
+def kept(y: np.ndarray) -> str:
+    """How many components were kept; nothing if all were."""
+    living = int(y.any(1).sum())
+    return f"kept {living} of the {len(y)} components" if living < len(y) else ""
+
+
 def table(
     x: np.ndarray, y: np.ndarray, explained: np.ndarray, labels: tuple[Labels, Labels], top: int
 ) -> str:
@@ -73,5 +79,5 @@ def table(
             count = f"{np.count_nonzero(loadings)}/{len(loadings)}"
             lines.append(f"{head}  {count:>{width}} {name:<7}  {_leading(loadings, names, top)}")
             head = " " * len(head)
-    lines.append(f"{'all':>9}  {explained.sum():>6.1%}")
+    lines.append(f"{'all':>9}  {explained.sum():>6.1%}  {kept(y)}".rstrip())
     return Text("\n".join(lines))

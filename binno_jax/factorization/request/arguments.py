@@ -23,7 +23,7 @@ from binno_jax.factorization.request import levels
 from binno_jax.factorization.request.options import Request, algorithm_of
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.convert import as_data
+from binno_jax.matrices.convert import as_data, less_large_means
 from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import check_state, checked
@@ -43,8 +43,12 @@ def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Pl
         data = as_data(matrix, request.mask, request.absent, dense=request.loss == "huber")
     else:
         data = with_uncertainty(matrix, request.mask, request.absent, request.uncertainty)
+    centred = request.center in ("columns", "both")
+    data, means = less_large_means(data, matrix) if centred else (data, None)
     known = levels.as_known(request, matrix, data)
     alone = known is not None and levels.check_known_rank(rank, known)
+    if known is not None and alone and request.loss == "poisson":
+        levels.check_reach(known, data, matrix)
     algorithm = "regression" if alone and request.loss != "poisson" else request.algorithm
     switches = bool(request.certify), request.center, bool(request.scale), request.prefer
     plan = Plan(int(rank) if alone else check_rank(rank, data.shape), options, algorithm, *switches)
@@ -66,6 +70,7 @@ def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Pl
         limits,
         known,
         levels.captured_by(request.prefer, data, plan.rank, alone),
+        levels=means,
     )
     return inputs, plan
 

@@ -9,7 +9,7 @@ from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import as_float, as_real, check_count, is_traced
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.containers import aligned, is_sparse, unwrap
+from binno_jax.matrices.containers import aligned, is_sparse, labels_of, unwrap
 
 
 def as_known(request: Request, matrix: MatrixLike, data: Data) -> Array | None:
@@ -49,6 +49,19 @@ def check_known_rank(rank: int, known: Array) -> bool:
     if check_count("rank", rank) < len(known):
         raise ValueError(f"rank counts the {len(known)} known components too, but it is {rank}")
     return rank == len(known)
+
+
+def check_reach(known: Array, data: Data, matrix: MatrixLike) -> None:
+    """Raise if a column has counts, to which the known components can give no rate."""
+    if is_traced((known, data)) or data.padding.devices:
+        return
+    unreached = (np.asarray(data.on_host().sum(0)) > 0) & ~np.asarray(known).any(0)
+    if unreached.any():
+        place, labels = int(unreached.argmax()), labels_of(matrix)[1]
+        raise ValueError(
+            f"column {place if labels is None else repr(labels[place])} has counts, but is zero in "
+            f"every known row (such columns: {unreached.sum()}); leave it out, or raise the rank"
+        )
 
 
 def captured_by(prefer: Preference, data: Data, rank: int, all_known: bool) -> tuple[Array, ...]:

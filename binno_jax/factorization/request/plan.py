@@ -56,6 +56,8 @@ class Inputs(NamedTuple):
     nonzeros: tuple[Array | None, Array | None] | None = None
     known: Array | None = None  # the first rows of Y
     captured: tuple[Array, ...] = ()  # tracers that `plan.prefer` closes over
+    counted: Array | None = None  # the components beside the known ones, if the rank was learnt
+    levels: Array | None = None  # taken off M's columns before they were rounded to its type
 
     @property
     def known_count(self) -> int:
@@ -101,4 +103,4 @@ class Outcome(NamedTuple):
     found: Survey | None
     result: Result
     offsets: Offsets = (None, None)
-    units: Units | None = None  # if it changed them
+    noise: Array | None = None  # the standard deviation that it took each column to have

@@ -9,11 +9,10 @@ from binno_jax._core.types import Factors
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
+from binno_jax.factorization.spectrum.variances import FEWEST_CELLS, geometric_mean
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Excluding
-
-_FEWEST_CELLS = 10  # fewer can agree by chance
 
 
 def unit_of(data: Data) -> Array:
@@ -39,10 +38,10 @@ def _without_constants(
     means, spreads = moments
     constant = spreads <= jnp.finfo(data.dtype).eps * jnp.abs(means)
     constant &= plan.centres_columns or (means == 0) & (not plan.centres_rows)
-    constant &= by_column >= jnp.minimum(_FEWEST_CELLS, m)
+    constant &= by_column >= jnp.minimum(FEWEST_CELLS, m)
     constant &= known is None or ~jnp.any(known != 0, axis=0)
     blank = (adjusted.row_sums(data, jnp.abs(data.values)) == 0) & (not plan.centres_columns)
-    blank &= by_row >= jnp.minimum(_FEWEST_CELLS, n)
+    blank &= by_row >= jnp.minimum(FEWEST_CELLS, n)
     kept = (rows > 0) & ~blank, (columns > 0) & ~constant
     m, n = (
         jnp.maximum(jnp.sum(side & (cells > 0), dtype=data.dtype), 1)
@@ -55,17 +54,11 @@ def _scales(means: Array, spreads: Array, count: Array, plan: Plan) -> Array:
     """Each column's standard deviation, where it has one."""
     varies = spreads > jnp.finfo(means.dtype).eps * jnp.abs(means)
     if plan.centres_columns:  # the unit must not depend on the mean
-        return jnp.where(varies, spreads, _geometric_mean(jnp.where(varies, spreads, 0)))
+        return jnp.where(varies, spreads, geometric_mean(jnp.where(varies, spreads, 0)))
     # Uncentred, a spread that is small by chance would blow the column's mean up.
-    enough = count >= jnp.minimum(_FEWEST_CELLS, count.max())
+    enough = count >= jnp.minimum(FEWEST_CELLS, count.max())
     sizes = jnp.where(varies & enough, spreads, jnp.hypot(means, spreads))
-    return jnp.where(sizes > 0, sizes, _geometric_mean(sizes))
-
-
-def _geometric_mean(sizes: Array) -> Array:
-    """Of the positive sizes; 1 if there is none."""
-    logarithms = jnp.log(jnp.where(sizes > 0, sizes, 1))
-    return jnp.exp(divide(logarithms.sum(), jnp.sum(sizes > 0, dtype=sizes.dtype)))
+    return jnp.where(sizes > 0, sizes, geometric_mean(sizes))
 
 
 def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
@@ -80,20 +73,19 @@ def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
 
 
 def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, Array]:
-    """M with weights of mean 1 in each column, and cells near 1; its columns' units; `Units.size`.
+    """M with typical weights of 1 in each column, and cells near 1; their units; `Units.size`.
 
     The loss is the same, but an unweighted start then serves all columns alike.
     """
-    largest = data.weights().max()
-    sums, count = adjusted.column_sums(data, data.weights() / largest), adjusted.counts(data)[1]
-    if plan.centres_rows:  # a row's offset is the same in every column
-        sums, count = sums.sum(keepdims=True), count.sum(keepdims=True)
-    gains = jnp.sqrt(divide(sums, count)) * jnp.ones_like(data.live()[1])
-    gains = jnp.where(gains > 0, gains, _geometric_mean(gains))
-    precision = data.weights() / largest / data.by_column(gains**2)
+    sums, count = adjusted.column_sums(data, data.log_weights()), adjusted.counts(data)[1]
+    typical = divide(sums.sum(), count.sum())
+    # A row's offset is the same in every column.
+    own = jnp.where((count > 0) & (not plan.centres_rows), divide(sums, count), typical)
+    gains = jnp.exp((own - typical) / 2)
+    precision = data.weights() * data.by_column(jnp.exp(-own))
     data = adjusted.times_columns(data, gains).replace(precision=precision)
     again = unit_of(data)
-    return data.holding(data.values / again), again / gains, unit * again * jnp.sqrt(largest)
+    return data.holding(data.values / again), again / gains, unit * again * jnp.exp(typical / 2)
 
 
 def _rounding(data: Data, stored: Array) -> Array:
@@ -131,19 +123,20 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
         data, levels, unit = data.mapped(lambda v: v / second), levels / second, first * second
         if plan.centres_columns and not coupling.robust and data.precision is None:
             moments = tuple(jnp.where(constant, 0, moment / second) for moment in found)
-    energy = data.energy() + jnp.sum(levels**2 * adjusted.counts(coupling.data)[1])
+    earlier = 0 * levels if inputs.levels is None else inputs.levels / unit
+    energy = data.energy() + jnp.sum((levels + earlier) ** 2 * adjusted.counts(coupling.data)[1])
     offsets: Offsets = None, None
     scale, stored = None, jnp.zeros_like(unit)
     size, stated = jnp.ones_like(unit) if plan.scale else unit, None
     if plan.learns and data.precision is not None:
         data, stated, size = _in_stated_units(data, plan, unit)
     if plan.scale or plan.center:
-        typical = lax.stop_gradient(winsorised(data, plan.scale) if coupling.robust else data)
+        typical = lax.stop_gradient(winsorised(data, True) if coupling.robust else data)
         means, spreads = moments or adjusted.column_moments(typical)
         count = adjusted.counts(data)[1]
         scale = _scales(means, spreads, count, plan) if plan.scale else None
         gain = jnp.ones_like(means) if scale is None else 1 / scale
-        stored = _geometric_mean(jnp.hypot(means, spreads) * gain) * jnp.sign(spreads.max())
+        stored = geometric_mean(jnp.hypot(means, spreads) * gain) * jnp.sign(spreads.max())
         if plan.centres_columns:
             (data, shift), (typical, _) = _shifted(data, means), _shifted(typical, means)
             average = divide(jnp.sum(means * count), count.sum()) * data.live()[1]
@@ -156,18 +149,9 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
     if stated is not None:
         scale, size = (stated, size) if scale is None else (stated * scale, jnp.ones_like(size))
         levels = levels * jnp.where(data.live()[1] > 0, stated, 1)
+    levels += earlier
     units = Units(size, unit, offsets, scale, energy, rounding, constant, levels, data.energy())
     return _rescaled(inputs._replace(coupling=coupling.replace(data=data)), units), units
-
-
-def rescaled_columns(inputs: Inputs, units: Units, gains: Array) -> tuple[Inputs, Units]:
-    """Scaled, uncentred inputs with each column multiplied by its gain."""
-    assert units.scale is not None
-    data = adjusted.times_columns(inputs.coupling.data, gains)
-    init = inputs.init and (inputs.init[0], inputs.init[1] * gains[None])
-    known = None if inputs.known is None else inputs.known * gains[None]
-    inputs = inputs._replace(coupling=inputs.coupling.replace(data=data), init=init, known=known)
-    return inputs, units._replace(scale=units.scale / gains, total=data.energy())
 
 
 def stretch(units: Units) -> tuple[Array, Array]:
@@ -188,10 +172,8 @@ def _rescaled(inputs: Inputs, units: Units) -> Inputs:
     return inputs._replace(coupling=coupling, form=form, init=init)
 
 
-def restored(fit: Fit, outcome: Outcome) -> Fit:
+def restored(fit: Fit, outcome: Outcome, units: Units) -> Fit:
     """The fit in M's units."""
-    units = outcome.units
-    assert units is not None
     data, shifts = outcome.inputs.coupling.data, outcome.offsets
     size, (for_x, for_y) = units.size, stretch(units)
     rows, columns = (
@@ -217,6 +199,7 @@ def restored(fit: Fit, outcome: Outcome) -> Fit:
         column_offsets=None if columns is None else (columns * gain + units.levels) * units.unit,
         column_scale=None if units.scale is None else units.scale * units.unit / size,
         column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
+        column_noise=None if outcome.noise is None else outcome.noise * gain * units.unit,
         unexplained=divide(misses.sum(), units.total),
         constant_columns=units.constant,
         unobserved=jnp.stack(hidden).astype(jnp.int32),

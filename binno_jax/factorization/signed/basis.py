@@ -5,10 +5,12 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from binno_jax._core.linalg import diagonal, eigh, inner, mm, row_norms, svd
+from binno_jax._core.stacks import inverse
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.common.known import fixed_rows
-from binno_jax.factorization.signed.gaussians import Posterior, Side, inverse
+from binno_jax.factorization.request.plan import Offsets
+from binno_jax.factorization.signed.gaussians import Posterior, Side
 from binno_jax.factorization.signed.noise import typical
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.signed.variational import Estimate
@@ -18,6 +20,12 @@ from binno_jax.factorization.upper.sparsest import least_l1
 def components(estimate: Estimate, seen: Observations) -> Factors:
     """The factors, without the offsets."""
     return estimate.x.mean[seen.rows.first :], estimate.y.mean[seen.columns.first :]
+
+
+def offsets(estimate: Estimate, seen: Observations) -> Offsets:
+    """The offsets, beyond those that are off the data already."""
+    rows = estimate.x.mean[0] if seen.rows.first else None
+    return rows, estimate.y.mean[0] if seen.columns.first else None
 
 
 def turned(estimate: Estimate, seen: Observations, a: Array, b: Array) -> Estimate:

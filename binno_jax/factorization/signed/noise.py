@@ -7,6 +7,7 @@ from jax import Array
 
 from binno_jax._core.linalg import divide, mm
 from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
 from binno_jax.matrices import adjusted
 
@@ -14,7 +15,7 @@ from binno_jax.matrices import adjusted
 # cells. Where most cells are missing, a miss beyond this many thresholds pulls less and less. Where
 # few are, that begins far later, since it would also disown a factor's rare large entries.
 _GROSS = 3
-_POOLED_CELLS = 10  # keeps a component from copying one column and calling it free of noise
+_FIRST_ROUNDS, _FALLING = 12, 0.2  # the fall is in the logarithm of a variance, in a round
 
 
 class Noise(NamedTuple):
@@ -23,7 +24,10 @@ class Noise(NamedTuple):
     by_column: bool
     robust: bool
     delta: Array | None  # a Huber threshold that the user set
-    floor: Array  # the variance of M's own rounding
+    floor: Array  # the variance of M's own rounding: one for all columns, or one for each
+    spreads: Array  # the columns' own variances
+    scaled: bool  # whether M's units no longer count
+    share: Array  # of the noise, that the shrinkage allows for
 
     @property
     def measures_columns(self) -> bool:
@@ -32,10 +36,25 @@ class Noise(NamedTuple):
 
     def assumed(self, measured: Array, seen: Observations) -> Array:
         """The variance that the fit works with: one for each column, or their mean."""
-        if self.by_column or len(measured) == 1:
+        if len(measured) == 1 or (self.by_column and self.scaled):
             return measured
         counts = seen.counts()
-        return jnp.maximum(divide(mm(measured, counts), counts.sum()), self.floor)[None]
+        level = jnp.maximum(divide(mm(measured, counts), counts.sum()), self.floor.min())
+        shared = 1 - divide(measured, self.spreads)
+        if self.by_column:
+            return variances.in_units_of_m(measured, shared, level, seen.data)
+        return level[None]
+
+    def tied(self, old: Array, new: Array, seen: Observations, rounds: Array) -> Array:
+        """The `new` variances; in the first rounds, and if they fall fast, a power of the spreads.
+
+        They are then mostly misfit, in which a column could hide a component for good.
+        """
+        if not self.by_column:
+            return new
+        fall = jnp.log(typical(old, seen) / typical(new, seen)) * (rounds < _FIRST_ROUNDS)
+        share = jnp.clip(fall / _FALLING, 0, 1)
+        return new * (variances.by_size(new, self.spreads) / new) ** share
 
     def threshold(self, variance: Array) -> Array:
         """The Huber threshold that goes with a variance."""
@@ -79,10 +98,13 @@ class Noise(NamedTuple):
             squares *= 2 / ROBUST_CLIP**2
         squares = squares if self.measures_columns else squares.sum()[None]
         squares += excess * self.assumed(variance, seen)
+        measured = jnp.maximum(divide(squares, left), self.floor)
         if self.measures_columns:
-            pooled = typical(jnp.maximum(divide(squares, left), self.floor), seen)
-            squares, left = squares + _POOLED_CELLS * pooled, left + _POOLED_CELLS
-        return jnp.maximum(divide(squares, left), self.floor), loss
+            # A clipped square tells a third as much about a variance.
+            freedom = left / 3 if self.robust else left
+            measured = variances.moderated(measured, freedom, seen.columns.used).values
+            measured = variances.bounded(measured, self.spreads, left)
+        return measured, loss
 
 
 def typical(variance: Array, seen: Observations) -> Array:
@@ -91,4 +113,4 @@ def typical(variance: Array, seen: Observations) -> Array:
 
 
 def _by_cell(seen: Observations, values: Array) -> Array:
-    return values[0] if len(values) == 1 else seen.values.by_column(values)
+    return values[0] if len(values) == 1 else seen.data.by_column(values)

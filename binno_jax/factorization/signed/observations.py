@@ -39,6 +39,16 @@ class Observations(NamedTuple):
             values=data.holding(data.values * weights), weights=data.holding(weights)
         )
 
+    def scaled(self, gains: Array) -> Self:
+        """The same for M·diag(gains)."""
+        data, values = adjusted.times_columns(self.data, gains), self.values
+        if self.weights is None:
+            values = adjusted.Scaled(values.values, values, gains, padding=values.padding)
+        else:
+            values = adjusted.times_columns(values, gains)
+        anchor = None if self.columns.anchor is None else self.columns.anchor * gains
+        return self._replace(data=data, values=values, columns=self.columns._replace(anchor=anchor))
+
     def sides(self) -> tuple[Array, Array]:
         """The dimensions of the noise, less those that offsets and known components take."""
         taken = self.rows.first + self.known_count

@@ -5,122 +5,160 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core.linalg import divide, inner, mm, row_norms
+from binno_jax._core.linalg import divide
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.common.results import closed_form
 from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.request.plan import Inputs, Offsets, Plan, Units
-from binno_jax.factorization.signed import basis, gaussians, variational
-from binno_jax.factorization.signed.noise import Noise
+from binno_jax.factorization.signed import basis, start, variational
+from binno_jax.factorization.signed.noise import Noise, typical
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.signed.variational import Estimate
-from binno_jax.factorization.spectrum import significance
-from binno_jax.factorization.spectrum.svd import Spectrum, product_svd, truncated_svd
+from binno_jax.factorization.spectrum import columns, rule, variances
+from binno_jax.factorization.spectrum.svd import Spectrum, truncated_svd
+from binno_jax.factorization.spectrum.weighting import Given
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.solvers.result import Result
 
+#: In Huber thresholds: four standard deviations.
+OUTLYING = 3
+_ONE_UNIT = 1.5  # noise within this factor of the typical is no sign of another unit
+_ENOUGH_CELLS = 2 * variances.FEWEST_CELLS
+
 
 class Product(NamedTuple):
-    """The lower level's answer, in principal components, and what it was made from."""
+    """The lower level's answer for M·diag(gains), in principal components."""
 
     estimate: Estimate
     result: Result
     seen: Observations
     noise: Noise
-    spectrum: Spectrum
-    tail: Array  # the energy beyond the spectrum
+    gains: Array
+    verdict: rule.Verdict
+    kept: Array  # known components count too
+    spectrum: Spectrum  # M's own, if it is complete
+    tail: Array  # the energy beyond that
 
 
-def best_product(inputs: Inputs, plan: Plan, units: Units) -> Product:
-    """The posterior of the components that stand above the noise."""
-    coupling, data = inputs.coupling, inputs.coupling.data
-    seen = Observations.of(data, _anchors(units), _pools_offsets(data, plan), inputs.known)
-    noise = Noise(plan.scale, coupling.robust, coupling.threshold, units.rounding)
-    calm = winsorised(data, False) if coupling.robust else data
-    filled, spread = _filled(calm, plan)
-    spectrum = truncated_svd(filled, inputs.rank(plan), inputs.key, rough=True)
-    if calm.precision is None:
-        tail = calm.misfit(*spectrum.factors())
-    else:
-        tail = jnp.sum(calm.standardised(calm.residual(*spectrum.factors())) ** 2)
-    if inputs.known is not None:
-        spectrum = _beside_known(spectrum, filled, inputs.known, inputs.rank(plan))
-    # With few cells the start overshoots. Taken for noise, that would end weak components for good.
-    tail = tail if data.complete else jnp.minimum(tail, spread / 2)
-    return Product(*_shrunk(inputs, plan, spectrum, tail, seen, noise), seen, noise, spectrum, tail)
+def best_product(inputs: Inputs, plan: Plan, units: Units, shrunk: bool = False) -> Product:
+    """The posterior of the components that the rule keeps.
 
-
-def _filled(data: Data, plan: Plan) -> tuple[Data, Array]:
-    """A stand-in for M, and M's sum of squares about the means that fill its missing cells.
-
-    Zeros there would pass for components.
+    If `shrunk`, stated uncertainties take nothing from its shrinkage.
     """
-    if data.complete:
-        return data, data.energy()
-    (m, n), rows = data.sides, data.live()[0]
-    means = None if plan.center else divide(adjusted.column_sums(data), adjusted.counts(data)[1])
-    rest = adjusted.less_offsets(data, None, means)
-    spread, cells = jnp.sum(rest.standardised(rest.values) ** 2), data.cells()
-    if data.precision is not None:  # an uncertain cell is partly missing
-        shares = jnp.minimum(data.weights(), 1)
-        rest, cells = rest.holding(rest.values * shares), shares.sum()
-    gain = jnp.full(data.stored_shape[1], m * n / cells, data.dtype)
-    filled = adjusted.times_columns(adjusted.Adjusted.of(rest), gain)
-    return filled if means is None else adjusted.minus(filled, rows[None], -means[None]), spread
-
-
-def _beside_known(spectrum: Spectrum, filled: Data, known: Array, rank: Rank) -> Spectrum:
-    """A start: the known rows with their least-squares x, then the strongest of what is left."""
-    known = known / row_norms(known)[:, None]
-    dual = mm(gaussians.inverse(inner(known, known)[:, :, None])[:, :, 0], known)
-    x, y = spectrum.factors()
-    rest, own = product_svd(x, y - mm(inner(y, dual), known)), filled.towards_x(dual)
-    sizes = row_norms(own)
-    first = divide(own, sizes[:, None]), jnp.maximum(sizes, 1e-6 * spectrum.values[0]), known
-    x, values, y = (jnp.concatenate(pair)[: rank.stored] for pair in zip(first, rest, strict=True))
-    return Spectrum(x, jnp.where(rank.live(), values, 0), y)
-
-
-def _shrunk(
-    inputs: Inputs, plan: Plan, spectrum: Spectrum, tail: Array, seen: Observations, noise: Noise
-) -> tuple[Estimate, Result]:
-    """The lower level's part: the best product, in orthogonal, balanced components."""
-    if not (inputs.coupling.by_cell or plan.scale or inputs.known is not None):
-        estimate = variational.closed_form(spectrum, tail, seen, noise.floor)
-        return estimate, closed_form(basis.components(estimate, seen), plan.options)
-    cells, values = seen.counts().sum(), spectrum.values
-    variance = jnp.maximum(divide(tail, cells), noise.floor)
-    variances = jnp.full(len(seen.columns.live) if noise.measures_columns else 1, variance)
-    if plan.scale:
-        # A noisy column draws a component to itself. Its leverage shows that, as in regression.
-        leverage = jnp.sum(jnp.sign(values)[:, None] * spectrum.y**2, axis=0)
-        variances = jnp.clip(
-            divide(variance, jnp.maximum(1 - leverage, 1e-3)), None, jnp.maximum(variance, 1)
-        )
-    start = variational.from_spectrum(spectrum, values, 0 * values, variances, seen)
+    coupling, data = inputs.coupling, inputs.coupling.data
+    pooled = _pools_offsets(data, plan)
+    seen = Observations.of(data, _anchors(units), pooled, inputs.known)
+    if not (coupling.by_cell or plan.scale or inputs.known is not None):
+        return _in_closed_form(inputs, plan, seen, units.rounding)
+    calm = winsorised(data, True) if coupling.robust else data
+    noise = _noise(inputs, plan, calm, units.rounding)
+    if closely := data.precision is not None and not shrunk:
+        noise = noise._replace(share=variances.shrinkage(data, inputs.rank(plan).real) ** 2)
+    first, alive, spectrum, tail = start.estimate(inputs, plan, calm, seen, noise, closely)
     estimate, result = variational.iterate(
-        start, inputs.state, seen, noise, jnp.sign(values), inputs.tol, plan.options
+        first, inputs.state, seen, noise, alive, inputs.tol, plan.options
     )
     if seen.weights is None and not noise.measures_columns:  # the columns share one covariance
         shared = seen.columns.average(estimate.y.covariance)[:, :, None]
         estimate = estimate._replace(y=estimate.y._replace(covariance=shared))
-    return _significant(estimate, seen, noise), result
-
-
-def _significant(estimate: Estimate, seen: Observations, noise: Noise) -> Estimate:
-    """Principal components, less those that noise explains."""
     estimate = basis.principal(estimate, seen, over_noise=noise.by_column)
-    coordinates = estimate.x.mean, estimate.y.mean
-    weights = noise.reweighted(seen, *coordinates, estimate.variance).weights
-    misses = adjusted.minus(seen.data, *seen.factors(*coordinates))
-    misses = misses if weights is None else misses.holding(misses.values * weights.values)
+    rank = inputs.rank(plan)
+    free = Rank(rank.stored - inputs.known_count, rank.real - inputs.known_count)
+    verdict = _verdict(inputs, plan, estimate, seen, noise, free, units.rounding)
+    kept = inputs.known_count + verdict.kept(free, inputs.counted)
+    if data.precision is not None and inputs.counted is None:
+        kept = jnp.asarray(rank.real, kept.dtype)
+    estimate, gains = _first(kept, estimate, seen, noise), jnp.ones_like(data.live()[1])
+    if noise.by_column and not (plan.scale or plan.centres_rows):
+        # The later stages compare the columns, whose units may be far apart.
+        gains = jnp.sqrt(typical(estimate.variance, seen) / estimate.variance)
+        gains = jnp.where(pooled, 1, gains / jnp.clip(gains, 1 / _ONE_UNIT, _ONE_UNIT))
+        estimate, seen = _scaled(estimate, gains), seen.scaled(gains)
+    estimate = basis.principal(estimate, seen) if noise.by_column else estimate
+    return Product(estimate, result, seen, noise, gains, verdict, kept, spectrum, tail)
+
+
+def _in_closed_form(inputs: Inputs, plan: Plan, seen: Observations, floor: Array) -> Product:
+    data, rank = seen.values, inputs.rank(plan)
+    given = Given.of(data, (plan.centres_rows, plan.centres_columns))
+    spectrum = truncated_svd(data, rank, inputs.key, rough=True)
+    wider, tail = spectrum.first(rule.one_more(rank)), data.misfit(*spectrum.factors())
+    verdict = rule.of_complete(data, given, wider, tail, rank, floor, inputs.key)
+    kept = verdict.kept(rank, inputs.counted)
+    even = columns.evened(data, given, wider, tail, verdict, rank, kept, floor)
+    seen = seen.scaled(even.gains)
+    estimate = variational.closed_form(even.spectrum, kept, even.variance, seen)
     x, y = basis.components(estimate, seen)
-    known, factors = seen.known_count, (x[seen.known_count :], y[seen.known_count :])
-    kept, variance = significance.of_fit(factors, misses, weights, estimate.variance, seen.sides())
-    keep = jnp.diag(jnp.pad(kept, (known, 0), constant_values=True).astype(variance.dtype))
-    estimate = basis.turned(estimate, seen, keep, keep)._replace(variance=variance)
-    return basis.principal(estimate, seen) if noise.by_column else estimate
+    result = closed_form((x, y / even.gains[None]), plan.options)
+    noise = Noise(False, False, None, floor, even.gains, False, jnp.ones_like(floor))
+    return Product(estimate, result, seen, noise, even.gains, verdict, kept, spectrum, tail)
+
+
+def _noise(inputs: Inputs, plan: Plan, calm: Data, floor: Array) -> Noise:
+    """Each column has its own, unless the user's uncertainties or threshold state it."""
+    coupling, spreads = inputs.coupling, variances.spreads_of(calm)
+    by_column = plan.scale or (calm.precision is None and coupling.threshold is None)
+    if by_column:
+        squares = divide(adjusted.column_squares(calm), adjusted.counts(calm)[1])
+        size = divide(jnp.maximum(squares, spreads) * calm.sides[1], squares.sum())
+        floor = floor * jnp.where(size > 0, size, 1)
+    share = jnp.ones((), calm.dtype)
+    return Noise(by_column, coupling.robust, coupling.threshold, floor, spreads, plan.scale, share)
+
+
+def _verdict(
+    inputs: Inputs,
+    plan: Plan,
+    estimate: Estimate,
+    seen: Observations,
+    noise: Noise,
+    free: Rank,
+    floor: Array,
+) -> rule.Verdict:
+    """On the components that are not known."""
+    (x, y), known = basis.components(estimate, seen), inputs.known_count
+    places = jnp.arange(len(x))[:, None] - known
+    data = adjusted.less_offsets(seen.data, *basis.offsets(estimate, seen))
+
+    def completed(count: Array) -> Data:
+        if not inputs.coupling.by_cell:
+            return seen.data
+        first = jnp.where(places < count, x, 0)
+        misses = data.standardised(-data.residual(first, y))
+        if noise.robust:
+            bound = data.by_column(OUTLYING * noise.threshold(estimate.variance) + 0 * y[0])
+            misses = jnp.clip(misses, -bound, bound)
+        return adjusted.plus(data.holding(misses), first, y)
+
+    given = Given.of(data, (plan.centres_rows, plan.centres_columns), inputs.known)
+    m, n = data.sides
+    variance = estimate.variance * m * n / data.cells()  # as if the cells were spread evenly
+    verdict = rule.of_fit(
+        completed, given, (x[known:], y[known:]), variance, free, floor, inputs.key
+    )
+    # With a few cells in each row, the fit finds components that no spectrum can show.
+    thin = data.cells() < jnp.minimum(m * n / 2, _ENOUGH_CELLS * jnp.maximum(m, n))
+    return verdict._replace(conclusive=verdict.conclusive & ~thin)
+
+
+def _first(count: Array, estimate: Estimate, seen: Observations, noise: Noise) -> Estimate:
+    """With the other components given back to the noise."""
+    keep = jnp.arange(len(basis.components(estimate, seen)[0])) < count
+
+    def squares(fit: Estimate) -> Array:
+        zero = jnp.zeros_like(seen.counts())
+        variance = fit.variance + (zero if noise.measures_columns else 0)
+        return noise.assumed(noise.measure(seen, fit.x.mean, fit.y.mean, variance, zero)[0], seen)
+
+    cut = basis.turned(estimate, seen, *[jnp.diag(keep.astype(estimate.variance.dtype))] * 2)
+    return cut._replace(variance=jnp.maximum(estimate.variance, squares(cut)))
+
+
+def _scaled(estimate: Estimate, gains: Array) -> Estimate:
+    mean, covariance = estimate.y
+    y = estimate.y._replace(mean=mean * gains[None], covariance=covariance * gains[None, None] ** 2)
+    return Estimate(estimate.x, y, estimate.variance * gains**2)
 
 
 def _pools_offsets(data: Data, plan: Plan) -> Array | bool:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching
+from binno_jax._core import batching, stacks
 from binno_jax._core.linalg import divide, inner, mm
 from binno_jax.factorization.signed import gaussians
 from binno_jax.factorization.signed.gaussians import Likelihood, NormalPrior, Posterior, Side
@@ -53,7 +53,7 @@ def _judge(
     """
     eps, centre, variances = jnp.finfo(prior.free.dtype).eps, prior.centre, prior.variances
     moving = (prior.free > 0) & ~side.fixed(len(centre))
-    unsure = jnp.where(moving, gaussians.diagonals(gaussian.covariance), 1)
+    unsure = jnp.where(moving, stacks.diagonals(gaussian.covariance), 1)
     error_variance = 1 / jnp.maximum(1 / unsure - 1 / variances, 64 * eps / variances)
     z = centre + (gaussian.mean - centre) * error_variance / unsure
 
@@ -111,7 +111,7 @@ def _sweep(
     pulled = mm(precision, prior.centre)
     sparse = mixture.sparse
     columns = jnp.concatenate([*mixture[:2], sparse.astype(start.dtype), cuts], axis=1)
-    curvatures = gaussians.diagonals(normal.gram)
+    curvatures = stacks.diagonals(normal.gram)
 
     def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         means, chances = carry
@@ -121,7 +121,7 @@ def _sweep(
         )
         variance = 1 / lax.dynamic_index_in_dim(ties, k, 0, False)
         error_variance = 1 / jnp.maximum(curvature, eps / variance)
-        z = own + (target - gaussians.times(row[None], means)[0]) * error_variance
+        z = own + (target - stacks.times(row[None], means)[0]) * error_variance
         centre = own + (pull - mm(ties, means)) * variance
         slab = jnp.where(spiked > 0, widening, 1) * variance
         chance = jax.nn.sigmoid(_log_odds(z, error_variance, centre, slab, share))
@@ -148,14 +148,14 @@ def _update(
     )
     mean = jnp.where(mixture.sparse.any(), mean, gaussian.mean)
     mean = jnp.where(prior.free * side.live[None] > 0, mean, 0)
-    unsure = gaussians.diagonals(gaussian.covariance)
+    unsure = stacks.diagonals(gaussian.covariance)
     either = (1 - chance) * (chance * unsure + divide(mean**2, chance))
     if gaussian.covariance.shape[2] > 1:
         together = chance[:, None] * chance[None]
     else:
         together = inner(chance * side.weights[None], chance)[:, :, None]
         either = side.average(either)[:, None]
-    return Posterior(mean, gaussian.covariance * together + gaussians.on_diagonals(either)), mixture
+    return Posterior(mean, gaussian.covariance * together + stacks.on_diagonals(either)), mixture
 
 
 class _Progress(NamedTuple):

@@ -5,16 +5,18 @@ from jax import Array
 
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide, row_norms
+from binno_jax._core.types import Factors
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
 from binno_jax.factorization.signed import basis, spike_slab, variational
 from binno_jax.factorization.signed.noise import typical
 from binno_jax.factorization.signed.observations import Observations
 from binno_jax.factorization.signed.product import best_product
 from binno_jax.factorization.signed.variational import Estimate
+from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.survey import Survey
 from binno_jax.matrices import adjusted
 from binno_jax.solvers.base import evaluate
@@ -28,29 +30,37 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     """The weights are set last, and only to measure ψ1 and ψ2 by."""
     assert units is not None
     coupling, data = inputs.coupling, inputs.coupling.data
-    estimate, result, seen, noise, spectrum, tail = best_product(inputs, plan, units)
+    product = best_product(inputs, plan, units)
+    estimate, result, seen, noise, gains = product[:5]
     scales, alive, weakest = _scales(estimate, seen)
     faintest = weakest**2 / scales.long_side
     estimate = estimate._replace(variance=jnp.maximum(estimate.variance, _RESOLUTION**2 * faintest))
+    deviations = jnp.sqrt(estimate.variance) / gains
     if not callable(plan.prefer):
-        estimate = basis.sparsest(estimate, seen, scales.noise_edge(), _aim(inputs))
+        estimate = basis.sparsest(estimate, seen, scales.noise_edge(), _aim(inputs, gains))
         weighted = noise.reweighted(seen, estimate.x.mean, estimate.y.mean, estimate.variance)
-        estimate = spike_slab.sparsified(estimate, weighted, alive, _BLUR**2 * faintest)
+        # What a few columns leave may not be noise, and then says little about what is zero.
+        share = variances.shrinkage(data, inputs.rank(plan).real) ** 2
+        share = jnp.where(data.precision is None and product.verdict.conclusive, 1, share)
+        estimate = estimate._replace(variance=estimate.variance * share)
+        estimate = spike_slab.sparsified(estimate, weighted, alive, _BLUR**2 * faintest * share)
     estimate = basis.centred(estimate, seen, only_dense=not callable(plan.prefer))
+    x, y = contracts.factors_of(data, plan.rank, basis.components(estimate, seen))
 
-    offsets = _offsets(estimate, seen)
+    rows, columns = basis.offsets(estimate, seen)
+    y, offsets = y / gains[None], (rows, None if columns is None else columns / gains)
     coupling = coupling.replace(data=adjusted.less_offsets(data, *offsets))
     coupling = coupling.with_threshold(noise.threshold(scales.noise**2))
     form = trees.cast(inputs.form.filled(scales), data.dtype)
-    x, y = contracts.factors_of(data, plan.rank, basis.components(estimate, seen))
-    # In any basis, a component is at least as large as the least singular value that was kept.
-    faded = row_norms(x) * row_norms(y) < weakest / 4
-    point = evaluate(form.problem(coupling), *balanced(jnp.where(faded[:, None], 0, x), y))
+    point = evaluate(form.problem(coupling), *balanced(x, y))
     result = conclude(
         variational.priced(result, form.model.lambda1, form.model.gamma1), point, inputs.known_count
     )
-    found = None if coupling.by_cell or inputs.known_count else Survey(spectrum, scales, tail, None)
-    return Outcome(inputs._replace(coupling=coupling, form=form), found, result, offsets)
+    certified = not (coupling.by_cell or inputs.known_count)
+    found = Survey(product.spectrum, scales, product.tail, None) if certified else None
+    return Outcome(
+        inputs._replace(coupling=coupling, form=form), found, result, offsets, deviations
+    )
 
 
 def _scales(estimate: Estimate, seen: Observations) -> tuple[Scales, Array, Array]:
@@ -65,10 +75,6 @@ def _scales(estimate: Estimate, seen: Observations) -> tuple[Scales, Array, Arra
     return Scales(sigma, strength, data.cells() / (m * n), jnp.maximum(m, n)), alive, weakest
 
 
-def _aim(inputs: Inputs) -> tuple[Array, Array] | None:
-    return None if inputs.state else inputs.start()
-
-
-def _offsets(estimate: Estimate, seen: Observations) -> Offsets:
-    rows = estimate.x.mean[0] if seen.rows.first else None
-    return rows, estimate.y.mean[0] if seen.columns.first else None
+def _aim(inputs: Inputs, gains: Array) -> Factors | None:
+    given = None if inputs.state else inputs.start()
+    return given and (given[0], given[1] * gains[None])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from binno_jax._core import stacks
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax.factorization.common.results import Unvalued
@@ -16,8 +17,8 @@ from binno_jax.factorization.signed import gaussians
 from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.signed.noise import Noise
 from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.spectrum import significance
 from binno_jax.factorization.spectrum.svd import Spectrum
+from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
 from binno_jax.solvers import driver
@@ -35,6 +36,7 @@ MEMORY_AXES = {
     "y_offset_covariance": "rn",
     "variances": "n",
 }
+_LEAST_KEPT = 0.25  # of a component that is to stay, though it is no larger than the noise
 _JITTER = 1024  # rounding alone moves a fit by up to this many times the variance of M's rounding
 
 
@@ -54,22 +56,21 @@ def from_spectrum(
     def posterior(factor: Array, side: Side) -> Posterior:
         unsure = side.with_offset(jnp.zeros((), uncertainties.dtype), uncertainties)[:, None]
         mean = side.with_offset(0 * side.live, factor * side.live[None])
-        return Posterior(mean, gaussians.on_diagonals(unsure))
+        return Posterior(mean, stacks.on_diagonals(unsure))
 
     x, y = spectrum.factors(values)
     return Estimate(posterior(x, seen.rows), posterior(y, seen.columns), variance)
 
 
-def closed_form(spectrum: Spectrum, tail: Array, seen: Observations, floor: Array) -> Estimate:
-    """For a complete matrix and one noise level. `tail` is the energy beyond the spectrum."""
+def closed_form(spectrum: Spectrum, kept: Array, variance: Array, seen: Observations) -> Estimate:
+    """For a complete matrix and one noise level, in its first `kept` components."""
     values, (m, n) = spectrum.values, seen.sides()
     before = jnp.arange(len(values), dtype=values.dtype)
-    kept, variance = significance.of_spectrum(values, tail, (m, n), floor)
     share = divide(variance, values**2)
     half = (1 - (m + n - 2 * before) * share) / 2
     root = jnp.sqrt(jnp.maximum(half**2 - (m - before) * (n - before) * share**2, 0))
-    shrunk = jnp.where(kept, values * jnp.maximum(half + root, 0), 0)
-    uncertainties = jnp.where(kept, share * values, 0)
+    shrunk = jnp.where(before < kept, values * jnp.maximum(half + root, _LEAST_KEPT), 0)
+    uncertainties = jnp.where(before < kept, jnp.minimum(share, 1 / jnp.maximum(m, n)) * values, 0)
     return from_spectrum(spectrum, shrunk, uncertainties, variance[None], seen)
 
 
@@ -84,7 +85,8 @@ class _Rounds(Solver):
         rows, columns, noise = self.seen.rows, self.seen.columns, self.noise
         old = _recalled(point.x.value, point.y.value, memory, self.seen)
         assumed = noise.assumed(old.variance, self.seen)
-        seen, precisions = noise.reweighted(self.seen, old.x.mean, old.y.mean, assumed), 1 / assumed
+        seen = noise.reweighted(self.seen, old.x.mean, old.y.mean, assumed)
+        precisions = 1 / (assumed * noise.share)
 
         def update(normal: Likelihood, posterior: Posterior, side: Side) -> Posterior:
             prior = gaussians.learn_prior(posterior, side, self.alive)
@@ -94,13 +96,15 @@ class _Rounds(Solver):
         x = update(about_x, old.x, rows)
         about_y = seen.about_y(x, precisions)
         y = update(about_y, old.y, columns)
-        spent = _spent(Estimate(x, y, assumed), about_x, about_y, seen)
+        spent = _spent(Estimate(x, y, 1 / precisions), about_x, about_y, seen)
         variance, loss = noise.measure(self.seen, x.mean, y.mean, old.variance, spent)
+        variance = noise.tied(old.variance, variance, self.seen, k)
 
         moved = gaussians.movement(about_x, x.mean - old.x.mean)
         moved += gaussians.movement(about_y, y.mean - old.y.mean)
         counts = seen.counts()
-        moved = divide(moved - _JITTER * noise.floor * jnp.sum(counts * precisions), counts.sum())
+        weights = counts if seen.weights is None else adjusted.column_sums(seen.weights)
+        moved = divide(moved - _JITTER * jnp.sum(noise.floor * weights * precisions), counts.sum())
         # While the noise still falls, a fit that stands still has not arrived.
         fall = jnp.max(jnp.log(assumed / noise.assumed(variance, seen))) / 4
         change = jnp.maximum(jnp.maximum(moved, fall**2 * jnp.sign(fall)), 0)
@@ -186,12 +190,10 @@ def iterate(
     x, y, memory = _stored(start, seen)
     if state is None:
         state = State(x, y, jnp.int32(0), jnp.full_like(tol, jnp.inf), memory, options.method)
-    if (
-        noise.robust and not noise.by_column and "variance" in state.memory
-    ):  # as release 0.2 left it
+    if "variances" in memory and "variance" in state.memory:  # stored with one noise level
         older = dict(state.memory)
         older["variances"] = jnp.broadcast_to(older.pop("variance"), start.variance.shape)
-        state = state.replace(memory=older if len(start.variance) > 1 else state.memory)
+        state = state.replace(memory=older)
     if set(state.memory) != set(memory):
         raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
     problem = Problem(Unvalued(), (Zero(), Zero()), (Zero(), Zero()))

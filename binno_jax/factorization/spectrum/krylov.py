@@ -53,7 +53,7 @@ def block_width(rank: Array | int) -> Array | int:
     return (rank + 4 + 7) // 8 * 8
 
 
-def _sketch(shape: tuple[int, int], key: Array) -> Array:
+def uniform_draws(shape: tuple[int, int], key: Array) -> Array:
     """Uniform noise that depends only on the key and the place, so padding does not change it.
 
     A hash is random enough to start from, and much quicker to compile than JAX's generator.
@@ -142,7 +142,7 @@ def leading_triples(
         return _Search(old.passes + 1, running, miss, fresh, values, basis, turned, gram)
 
     length = jnp.asarray(data.sides[1], dtype) ** 0.5
-    sketch = _sketch((width, n), key).astype(dtype) * (data.live()[1] / length)[None]
+    sketch = uniform_draws((width, n), key).astype(dtype) * (data.live()[1] / length)[None]
     shapes = width, (2 * width, n), (2 * width, m), (2 * width, 2 * width)
     blanks = (jnp.zeros(shape, dtype) for shape in shapes)
     sketch = jnp.where(jnp.arange(width)[:, None] < used, sketch, 0)

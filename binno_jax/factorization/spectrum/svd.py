@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import blas
-from binno_jax._core.linalg import divide, inner, mm
+from binno_jax._core.linalg import divide, eigh, inner, mm
 from binno_jax._core.spectral import ROUNDING, left_svd, significant
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.starts import Rank
@@ -33,8 +33,14 @@ class Spectrum(NamedTuple):
         roots = jnp.sqrt(self.values if values is None else values)[:, None]
         return self.x * (roots * ratio**0.5), self.y * (roots / ratio**0.5)
 
+    def first(self, rank: Rank) -> "Spectrum":
+        """As many triples as that rank has; zeros where there are too few."""
+        lacking = (0, max(rank.stored - len(self.values), 0)), (0, 0)
+        x, values, y = (jnp.pad(part, lacking[: part.ndim])[: rank.stored] for part in self)
+        return Spectrum(x, jnp.where(rank.live(), values, 0), y)
 
-def _leading(
+
+def leading(
     a: Array, count: int, real: Array | int | None = None, faintest: float = ROUNDING
 ) -> tuple[Array, Array, Array]:
     """The largest singular values of a wide matrix, with their left and right vectors as rows.
@@ -44,6 +50,17 @@ def _leading(
     values, vectors = left_svd(a, count if real is None else real)
     values, left = significant(values[::-1][:count], faintest), vectors.T[::-1][:count]
     return left, values, mm(left, a) * divide(1, values)[:, None]
+
+
+def orthonormal(a: Array) -> tuple[Array, Array, Array]:
+    """The SVD of a few long rows, largest first, with both sets of vectors as rows.
+
+    A direction that is lost in the Gram matrix's rounding comes out shorter than 1.
+    """
+    squares, vectors = eigh(-inner(a, a))
+    values = jnp.sqrt(jnp.maximum(-squares, 0))
+    lengths = jnp.maximum(values, 2 * jnp.finfo(a.dtype).eps ** 0.5 * values[0])
+    return vectors.T, values, mm(vectors.T * divide(1, lengths)[:, None], a)
 
 
 def is_direct(shape: tuple[int, int], rank: int) -> bool:
@@ -70,14 +87,14 @@ def truncated_svd(data: Data, rank: Rank, key: Array, rough: bool = False) -> Sp
         x, values, y = leading_triples(searched, rank, key, ROUGH if rough else THOROUGH)
         x, y = (y, x) if wide else (x, y)
     else:
-        x, values, y = _leading(whole[0], rank.stored, rank.real, _FAINT if rough else ROUNDING)
+        x, values, y = leading(whole[0], rank.stored, rank.real, _FAINT if rough else ROUNDING)
         x, y = (y, x) if whole[1] else (x, y)
     return Spectrum(x, jnp.where(rank.live(), values, 0), y)
 
 
 def product_svd(x: Array, y: Array) -> Spectrum:
     """The SVD of xᵀy, without forming it."""
-    (x_turn, x_values, x_basis), (y_turn, y_values, y_basis) = (_leading(f, len(f)) for f in (x, y))
+    (x_turn, x_values, x_basis), (y_turn, y_values, y_basis) = (leading(f, len(f)) for f in (x, y))
     core = x_values[:, None] * inner(x_turn, y_turn) * y_values
-    left, values, right = _leading(core, len(core))
+    left, values, right = leading(core, len(core))
     return Spectrum(mm(left, x_basis), values, mm(right, y_basis))

@@ -10,12 +10,12 @@ from jax import Array, lax
 from binno_jax._core import batching, trees
 from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms
 from binno_jax._core.spectral import polar
+from binno_jax._core.stacks import inverse
 from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import balanced, sweep
 from binno_jax.factorization.common.formulations import Formulation
 from binno_jax.factorization.common.results import conclude
 from binno_jax.factorization.request.plan import Outcome
-from binno_jax.factorization.signed.gaussians import inverse
 from binno_jax.solvers.base import evaluate
 
 # Dropping a few entries at a time lets the others take over their work first.

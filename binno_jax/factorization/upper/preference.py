@@ -11,7 +11,7 @@ from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.known import as_given, fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import canonical, ending_at
-from binno_jax.factorization.request.plan import Outcome, Plan
+from binno_jax.factorization.request.plan import Outcome, Plan, Units
 from binno_jax.factorization.request.units import stretch
 from binno_jax.factorization.spectrum.svd import product_svd
 from binno_jax.factorization.upper import penalised, rotation, volume
@@ -27,13 +27,12 @@ class Preferred(NamedTuple):
     value: Array
 
 
-def chosen(outcome: Outcome, plan: Plan, known: Array | None) -> Preferred | None:
+def chosen(outcome: Outcome, plan: Plan, units: Units, known: Array | None) -> Preferred | None:
     """None for sparsity, which each lower level sees to itself. `known` is in M's units."""
     if plan.prefer == "sparse":
         return None
     inputs, prefer = outcome.inputs, plan.prefer
-    assert outcome.units is not None
-    data, (for_x, for_y) = inputs.coupling.data, stretch(outcome.units)
+    data, (for_x, for_y) = inputs.coupling.data, stretch(units)
     plain, fixed = (outcome.result.x, outcome.result.y), fixed_rows(known, plan.rank)
 
     def shown(x: Array, y: Array) -> Factors:

@@ -23,9 +23,13 @@ def holes(body: Body, filled: np.ndarray) -> Iterator[tuple[int, dict[int, float
     values = body.matrix.values
     found = np.isnan(values) & ~np.isnan(filled)
     ranges = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)], axis=1).tolist()
+    exact = body.totals.deduced(values) == filled if body.totals else np.zeros_like(found)
     for i in np.flatnonzero(found.any(axis=1)).tolist():
         columns = np.flatnonzero(found[i]).tolist()
-        cells = {body.columns[j]: rounded(float(filled[i, j]), *ranges[j]) for j in columns}
+        cells = {}
+        for j in columns:
+            value = float(filled[i, j])
+            cells[body.columns[j]] = value if exact[i, j] else rounded(value, *ranges[j])
         yield body.rows[i], cells
 
 

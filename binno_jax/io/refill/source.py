@@ -1,11 +1,10 @@
 """Reading a file that is to be filled, and choosing how it goes back."""
 
-import csv
 import io
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,18 +20,18 @@ from binno_jax.io.formats import (
 from binno_jax.io.matrix import read_source
 from binno_jax.io.options import Options
 from binno_jax.io.refill.holes import Written, holes
-from binno_jax.io.refill.text import write_text
+from binno_jax.io.refill.text import refuse_unknown_mark, write_text
 from binno_jax.io.refill.typed import write_npy, write_parquet
 from binno_jax.io.refill.xlsx import is_xlsx, write_xlsx
 from binno_jax.io.result import Matrix
 from binno_jax.io.storage import stored_as
 from binno_jax.io.tables.grid import Cell
-from binno_jax.io.tables.labels import inert
+from binno_jax.io.tables.labels import field, in_quotes
 from binno_jax.io.tables.numbers import is_number
+from binno_jax.io.tables.totals import Totals
 from binno_jax.io.tables.wide import Body
 from binno_jax.io.tables.write import write_table
 
-_Writer: TypeAlias = Callable[[Path, np.ndarray], Written]
 _CONVERTED = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 
 
@@ -40,11 +39,12 @@ class Source(NamedTuple):
     """A dense matrix, and the function that writes its file again from a filled copy of it."""
 
     matrix: Matrix
-    write: _Writer
+    totals: Totals | None
+    write: Callable[[Path, np.ndarray], Written]
 
 
 def open_source(path: Path, out: Path, fields: list[str], options: Options) -> Source:
-    """Only the name of `out` is used: a format that cannot be written is refused before the fit."""
+    """`out` is not written yet, but one that cannot be is refused before the fit."""
     kind = format_of(path)
     with naming(path, expected(path, kind)):
         matrix, body = read_source(path, kind, fields, options)
@@ -52,6 +52,7 @@ def open_source(path: Path, out: Path, fields: list[str], options: Options) -> S
             raise ReadError("holds frames, not a table; save them as a 2-D array to fill them")
         matrix = stored_as(matrix, options)
         writer = _writer(path, kind, out, matrix, body, options)
+        _spare_input(path, out, writer.func in (_write_sheet, _write_matrix))
 
     def write(target: Path, filled: np.ndarray) -> Written:
         try:
@@ -59,16 +60,25 @@ def open_source(path: Path, out: Path, fields: list[str], options: Options) -> S
         except ReadError as error:
             raise ValueError(f"{path}: {error}") from None
 
-    return Source(matrix, write)
+    return Source(matrix, body and body.totals, write)
+
+
+def _spare_input(path: Path, out: Path, converted: bool) -> None:
+    """An input may be replaced only by itself, filled."""
+    if converted and out.exists() and out.samefile(path):
+        raise ReadError("only its matrix is written, so it cannot be replaced; give another --out")
+    if out.resolve().is_relative_to(path.resolve()) and path.is_dir():
+        raise ReadError("--out would become a part of this folder's table; put it elsewhere")
 
 
 def _writer(
     path: Path, kind: str, out: Path, matrix: Matrix, body: Body | None, options: Options
-) -> _Writer:
+) -> partial[Written]:
     suffix, converted = out.suffix.lower(), out.name.lower().endswith(_CONVERTED)
     if kind == "text" and body:
         if format_named(suffix_of(out)) not in ("text", None):
             raise ReadError(f"a text table comes back as text, so --out cannot end in {suffix}")
+        refuse_unknown_mark(body, options)
         return partial(write_text, path, body, options)
     if kind == "parquet" and body:
         if format_named(suffix) != "parquet":
@@ -96,18 +106,19 @@ def _writer(
 
 
 def _write_sheet(body: Body, target: Path, filled: np.ndarray) -> Written:
-    def field(cell: Cell) -> str:
-        if isinstance(cell, str):
-            return cell if is_number(cell) else inert(cell)
-        return repr(cell).removesuffix(".0")
+    def spelled(column: int, cell: Cell) -> str:
+        if not isinstance(cell, str):
+            return repr(cell).removesuffix(".0")
+        if is_number(cell):
+            return in_quotes(cell)
+        return field(cell, first=not column, keep_total=True)
 
     table, fills, text = body.table, dict(holes(body, filled)), io.StringIO()
-    rows = csv.writer(text, delimiter="\t" if suffix_of(target) == ".tsv" else ",")
-    lines = table.grid.lines
+    delimiter, lines = "\t" if suffix_of(target) == ".tsv" else ",", table.grid.lines
     for row, (before, line) in enumerate(zip([lines[0], *lines], lines, strict=False)):
-        rows.writerows([[]] * (line - before - 1))
         new = fills.get(row, {})
-        rows.writerow(field(new.get(column, cell)) for column, cell in enumerate(table.row(row)))
+        cells = (spelled(k, new.get(k, cell)) for k, cell in enumerate(table.row(row)))
+        text.write("\r\n" * (line - before - 1) + delimiter.join(cells) + "\r\n")
     write_bytes(target, text.getvalue().encode("utf-8-sig"), target)
     note = "converted to text: the values of one sheet, without formats or formulas"
     return Written(sum(map(len, fills.values())), (note,))
@@ -115,6 +126,7 @@ def _write_sheet(body: Body, target: Path, filled: np.ndarray) -> Written:
 
 def _write_matrix(matrix: Matrix, target: Path, filled: np.ndarray) -> Written:
     values = matrix.values
-    write_table(target, filled.astype(values.dtype), matrix.row_labels, matrix.column_labels)
+    labels = matrix.row_labels, matrix.column_labels
+    write_table(target, filled.astype(values.dtype), *labels, overwrite=True)
     note = "converted to text: the matrix and its labels, and nothing else of the file"
     return Written(int(np.isnan(values).sum() - np.isnan(filled).sum()), (note,))

@@ -60,10 +60,21 @@ def write_text(
             pieces += text[done : padded.start(2)], number
             done = padded.end(2)
     write_bytes(target, "".join([*pieces, text[done:]]).encode(encoding, "surrogateescape"), path)
-    whole = not (body.matrix.values % 1 > 0).any()
-    unsure = pieces and whole and delimiter == ";" and decimal == "." and not options.decimal
-    note = f"the fills have a decimal point; for a comma, pass {flag('decimal', ',')}"
-    return Written(len(pieces) // 2, (note,) * bool(unsure))
+    return Written(len(pieces) // 2)
+
+
+def refuse_unknown_mark(body: Body, options: Options) -> None:
+    """Semicolons suggest a decimal comma, and with the wrong mark 2.5 becomes a date or text."""
+    table, values = body.table, body.matrix.values
+    if table.grid.source != ";" or table.decimal != "." or options.decimal:
+        return
+    lines = (table.row(row) for row in body.rows)
+    points = (re.search(r"\.\d", str(cells[c])) for cells in lines for c in body.columns)
+    if np.isnan(values).any() and not any(points):
+        raise ReadError(
+            "no number shows which decimal mark the fills should have; "
+            f"pass {flag('decimal', ',')} or {flag('decimal', '.')}"
+        )
 
 
 def _spelled(value: float, example: str, decimal: str, delimiter: str) -> str:

@@ -5,15 +5,14 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from binno_jax.io.errors import ReadError, flag, listing
+from binno_jax.io.errors import flag, listing
 from binno_jax.io.options import Options
-from binno_jax.io.tables import labels
+from binno_jax.io.tables import identifiers, labels
 from binno_jax.io.tables.levels import Header
-from binno_jax.io.tables.numbers import BLANK, MISSING, NUMBER, TEXT, is_number, not_a_number
+from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, is_number, not_a_number
 from binno_jax.io.tables.pairs import refuse_long_table
 from binno_jax.io.tables.table import Table
 
-_AS_DATA = "first column read as data (--row-labels if it is labels)"
 _MOST_MARKERS = 10  # different words, such as ND or trace, in one column of numbers
 _MEASURE = re.compile(r"[-+<>~]? ?(\d[\d.,]*) ?[^\d]{0,6}")
 
@@ -28,6 +27,7 @@ def split_columns(
     if row_labels is False or not chosen:
         return None, chosen
     columns = columns if options.use_columns else chosen
+    kept = options.kept(names, table.grid.width)
     body = slice(rows.start, rows.stop)
     first, kinds = columns[0], table.kinds[body]
     texts, numbers = (kinds == TEXT).sum(axis=0), (kinds == NUMBER).sum(axis=0)
@@ -44,12 +44,16 @@ def split_columns(
         and names[first] in labels.CORNERS
         and len(columns) > 1
         and not (
-            row_labels is None and not texts[first] and _is_measured(table, rows, names, columns)
+            row_labels is None
+            and not texts[first]
+            and identifiers.is_measured(table, rows, names, columns)
         )
     ):
         row_labels = True
     elif header:
-        words |= {c for c in columns if c in header.keys or _is_key(table, rows, header.names, c)}
+        words |= {c for c in columns if identifiers.is_key(table, rows, header.names, c)}
+        words |= {*header.keys} & {*columns}
+    words -= kept
     if row_labels or texts[first] > numbers[first]:
         words.add(first)
     if options.use_columns:
@@ -60,14 +64,20 @@ def split_columns(
     for column in sorted(words):
         if column != first or (row_labels is None and not numbers[first]):
             _refuse_misspelled_numbers(table, rows, column, is_first=column == first)
-    if first not in words and _first_is_labels(table, rows, names, columns, options):
+    if names and first not in kept and identifiers.first_is_named(table, rows, names, columns):
         words.add(first)
+    numeric = [column for column in columns if column not in words]
+    sure, doubtful = identifiers.by_values(table, rows, names, numeric)
+    if options.in_place:  # a column without holes comes back as it was, whatever it is
+        sure += [column for column in doubtful if numbers[column] == len(rows)]
+    words |= set(sure) - kept
     data = [column for column in columns if column not in words]
     pivoted = header and (len(header.rows) > 1 or (len(header.keys) > 1 and len(data) > 2))
     # With holes in several columns of numbers, there is a table to fill whatever its keys are.
     fillable = options.in_place and len(data) > 1 and np.isnan(table.values[body, data]).any()
     if row_labels is None and not pivoted and not fillable:
         refuse_long_table(table, rows, names, sorted(words), columns)
+    identifiers.refuse_doubtful(table, rows, names, sorted({*doubtful} - words - kept))
     return _row_labels(table, rows, names, sorted(words), row_labels), data
 
 
@@ -120,84 +130,13 @@ def _row_labels(
     if used and not plain:
         table.grid.notes.append(f"row labels from column {titles(used)} (see --no-row-labels)")
     if left := [word for word in words if word not in used]:
-        table.grid.notes.append(f"left out text column {titles(left)}")
+        kind = "text column" if (table.kinds[body, left] == TEXT).any(axis=0).all() else "column"
+        table.grid.notes.append(f"left out {kind} {titles(left)}")
     return found
 
 
 def _names_labels(name: str) -> bool:
     return labels.names_identifier(name) or labels.names_axis(name)
-
-
-def _is_key(table: Table, rows: range, names: list[str], column: int) -> bool:
-    """In any position, whole numbers under a name such as store_id are no measurements."""
-    if not labels.names_key(names[column]):
-        # Descriptions that all say "na" look like a column of missing numbers.
-        empty = column > table.first and names[column].casefold() == "description"
-        return empty and not (table.kinds[rows.start : rows.stop, column] == NUMBER).any()
-    if column < table.used[-1] and all(len(name) == 2 for name in names[table.inner[0] :]):
-        return False  # ID among two-letter codes is Idaho or Indonesia
-    return not (table.values[rows.start : rows.stop, column] % 1 > 0).any()
-
-
-def _is_measured(table: Table, rows: range, names: list[str], columns: list[int]) -> bool:
-    """Whether the first column's numbers belie a name such as NO, label or product."""
-    name, values = names[columns[0]], table.values[rows.start : rows.stop]
-    if labels.names_key(name) or name == labels.CORNERS[1]:
-        return False
-    if name == "NO" and len(np.unique(values[:, columns[0]])) < len(rows):
-        return True  # nitric oxide: a running number would not repeat
-    return labels.measured(values[:, columns[0]], values[:1000, columns[1:21]])
-
-
-def _first_is_labels(
-    table: Table, rows: range, names: list[str] | None, columns: list[int], options: Options
-) -> bool:
-    """Whether a first column of numbers is labels: an index, years, customer numbers."""
-    first, body = columns[0], slice(rows.start, rows.stop)
-    kinds, numbers = table.kinds[body, first], table.values[body, first]
-    if len(columns) == 1 or (kinds <= MISSING).all():
-        return False
-    if names:
-        name, others = names[first], [names[column] for column in columns[1:]]
-        if not name or (
-            labels.names_identifier(name) and not _is_measured(table, rows, names, columns)
-        ):
-            return True
-        if labels.names_axis(name) and labels.ordered(numbers):
-            return True
-        if not is_number(name) and sum(map(is_number, others)) > len(others) / 2:
-            return True
-        if labels.names_identifier(name):
-            table.grid.notes.append(_AS_DATA)
-            return False
-        if labels.one_family([name, *others]):
-            return False
-    # Most columns of data show themselves within a few rows.
-    if (kinds != NUMBER).any() or not labels.whole(table.column(first, rows[:50])):
-        return False
-    cells = table.column(first, rows)
-    if not labels.whole(cells):
-        return False
-    rest = table.values[rows.start : rows.stop][:1000, columns[1:]]
-    pattern = labels.pattern(numbers, rest)
-    if labels.zero_padded(cells) or (pattern == "years" and len(rows) > 2):
-        return True
-    if pattern == "count" and (len(rows) < 3 or (np.diff(rest, axis=0) == 1).all(axis=0).any()):
-        return False
-    odd = not pattern and labels.stands_out(numbers, rest)
-    # Under its own name, beside columns such as ctl_1, ctl_2, trt_1, it is not one of them.
-    if names and (pattern or (odd and labels.beside_families(name, others))):
-        pattern = "codes"
-    if pattern and pattern != "count":
-        if options.in_place:
-            return True
-        raise ReadError(
-            f"the first column ({listing(map(labels.label, cells[:3]))}, ...) could be row labels "
-            f"or data; pass {flag('row_labels', True)} or {flag('row_labels', False)}"
-        )
-    if pattern or odd:
-        table.grid.notes.append(_AS_DATA)
-    return False
 
 
 def _is_measure(cell: str) -> bool:

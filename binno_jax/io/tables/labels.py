@@ -11,14 +11,19 @@ from binno_jax.io.tables.numbers import TEXT, parse
 
 # Above the row labels of the tables we write: the second if they could pass for measurements.
 CORNERS = ("label", "row label")
+#: From this length, 1, 2, 3, … is no accident.
+LONG_COUNT = 6
+_MANY = 200  # among so many measured whole numbers, two are nearly always the same
 
 _TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
 # The quote that keeps a label from being taken for a formula, or for a row of totals.
 _NEEDS_QUOTE = re.compile(rf"'*(\s*[-=+@]|[\t\r]|{_TOTAL}$)")
+# Where a spreadsheet that splits at other marks than ours would see a formula begin.
+_WITHIN = r"(?s)(?<=.[;\t\r\n])"
 _IDENTIFIER = re.compile(
     r"(.* )?(id|ids|idx|index|code|key|sku|no|nr|label|name)|id .*|unnamed 0|customer|client|user"
     r"|product|item|article|goods?|sample|subject|patient|gene|store|account|country|region|row"
-    r"|(customer|client|product|item|account|order|part|store|row) number"
+    r"|(customer|client|product|item|account|order|part|store|row|sample|subject|patient) number"
     r"|(customer|user|item|movie)id"
 )
 # Names that leave no doubt, wherever the column stands.
@@ -26,6 +31,8 @@ _KEY = re.compile(
     r"(.* )?id|(customer|user|item|movie|gene|sample|subject|patient)id|entrez.*|fips"
     r"|(zip|postal|post) ?code|row ?(names?|id)"
 )
+# Names of identifiers that a measurement may have too, as "air quality index" does.
+_DOUBTFUL = re.compile(r"(.* )?(index|label|no)|product|goods?|article|key|row")
 _COUNTER = re.compile(r"row ?(names?|number|id)|unnamed 0|index")
 _AXIS = re.compile(r"year|date|time|timestamp|day|week|month|period|frame|jahr|anno|année|año|ano")
 
@@ -58,17 +65,26 @@ def as_labels(cells: Sequence[Cell], *, merge: bool = False) -> list[str]:
 
 def _as_written(cell: Cell) -> str:
     text = unicodedata.normalize("NFC", str(cell)).strip()
-    return text[1:] if text.startswith("'") and _NEEDS_QUOTE.match(text) else text
+    if "'" not in text:
+        return text
+    text = text[1:] if text.startswith("'") and _NEEDS_QUOTE.match(text) else text
+    return re.sub(rf"{_WITHIN}'(?='* *[-=+@])", "", text)
 
 
-def quoted(text: str) -> str:
-    """Undone by `label`."""
-    return f"'{text}" if _NEEDS_QUOTE.match(text) else text
+def field(text: str, *, first: bool, keep_total: bool = False) -> str:
+    """A cell of CSV that no spreadsheet runs as a formula. `label` undoes it, once it is parsed.
+
+    Split at semicolons, a line keeps only its `first` cell's double quotes.
+
+    >>> print(field("=a", first=True), field("a;=1", first=True), field("a;=1", first=False))
+    '=a "a;=1" "a;'=1"
+    """
+    guard = "'" * bool(_NEEDS_QUOTE.match(text) and not (keep_total and is_total(text)))
+    return in_quotes(guard + re.sub(rf"{_WITHIN}(?='{'+' if first else '*'} *[-=+@])", "'", text))
 
 
-def inert(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return text if is_total(text) else quoted(text)
+def in_quotes(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;|"\t\r\n`') else text
 
 
 def is_total(cell: Cell) -> bool:
@@ -85,6 +101,11 @@ def names_key(name: str) -> bool:
     return _KEY.fullmatch(_words(name)) is not None
 
 
+def names_subject(name: str) -> bool:
+    """Whether it does there above whole numbers from 1, as `patient` does."""
+    return names_identifier(name) and not _DOUBTFUL.fullmatch(_words(name))
+
+
 def names_counter(name: str) -> bool:
     """Whether it is what programs write above their own numbering of the lines."""
     return _COUNTER.fullmatch(_words(name)) is not None
@@ -99,12 +120,6 @@ def one_family(names: Sequence[str]) -> bool:
     """Whether names such as x1, x2 or a, b present their columns as equals."""
     stems = {re.sub(r"\d+|\b[^\W\d]$", "", name) for name in names}
     return len(stems) == 1
-
-
-def beside_families(name: str, others: Sequence[str]) -> bool:
-    """Whether the others mostly share stems, as ctl_1 and ctl_2 do, and the name shares none."""
-    stem, *stems = (re.sub(r"\d+|\b\w$", "", _words(each)) for each in (name, *others))
-    return 3 * len(set(stems)) <= 2 * len(stems) and stem not in stems
 
 
 def distinct(names: Sequence[str]) -> bool:
@@ -190,8 +205,20 @@ def stands_out(numbers: np.ndarray, others: np.ndarray) -> bool:
     if len(numbers) < 3 or not sizes.size:
         return False
     rising = len(numbers) > 4 and (np.diff(numbers) > 0).all() and fractional(others)
-    # Among hundreds of measured whole numbers, two are nearly always the same.
-    return bool(rising or len(numbers) >= 200 or np.median(numbers) > 100 * sizes.max())
+    return bool(rising or len(numbers) >= _MANY or np.median(numbers) > 100 * sizes.max())
+
+
+def like_codes(numbers: np.ndarray) -> bool:
+    """Long or many, and not of all sizes, as prices and populations are."""
+    low, count = numbers.min(), len(numbers)
+    return bool(
+        count > 2 and (low >= 1000 or count >= _MANY) and numbers.max() <= 100 * max(low, count)
+    )
+
+
+def counts(lines: np.ndarray) -> bool:
+    """Whether any of the rows goes up in steps of one."""
+    return bool((np.diff(lines) == 1).all(axis=1).any())
 
 
 def fractional(values: np.ndarray) -> bool:

@@ -12,8 +12,9 @@ from binno_jax.io.options import Options, find_column
 from binno_jax.io.result import Matrix
 from binno_jax.io.tables.grid import Cell, Coded, Grid
 from binno_jax.io.tables.labels import as_labels, is_total, label
-from binno_jax.io.tables.margins import adds_up
 from binno_jax.io.tables.numbers import TEXT, guess_decimal, not_a_number, parse_all
+from binno_jax.io.tables.totals import adds_up
+from binno_jax.io.tables.units import Units
 
 
 def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Options) -> Matrix:
@@ -29,7 +30,10 @@ def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Op
         positions = [position + shifted for position in positions]
     seen: list[dict[Cell, int]] = [defaultdict(count().__next__) for _ in range(2)]
     parts: list[list[np.ndarray]] = [[], [], []]
-    decimal, last = options.decimal, None
+    decimal, last, units = options.decimal, None, Units(positions[-1])
+    as_written = positions[-1] in options.kept(
+        as_labels(head.row(start - 1)) if named else None, head.width
+    )
     for grid, following in pairwise(chain([head], rest, [None])):
         assert grid is not None
         stop = len(grid.lines)
@@ -53,6 +57,8 @@ def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Op
             row = rows[np.argmax(kinds[codes] == TEXT)]
             raise not_a_number(grid, row, positions[2], decimal or ".")
         options.hide(amounts)
+        if not as_written:
+            units.add([*cells], amounts)
         parts[2].append(amounts[codes])
     if last is None:
         raise ReadError("there is a header but no data below it")

@@ -82,14 +82,6 @@ def _is_words(table: Table, row: int) -> bool:
     return bool((table.kinds[row, table.inner] == TEXT).all())
 
 
-def adds_up(parts: np.ndarray, totals: np.ndarray) -> bool:
-    """Whether `totals` are the sums down `parts`, give or take rounding."""
-    given = ~np.isnan(totals)
-    error = np.abs(np.nansum(parts, axis=0) - totals)
-    close = error <= 0.01 * np.nansum(np.abs(parts), axis=0)
-    return len(parts) > 1 and bool(given.any()) and bool(close[given].mean() >= 0.5)
-
-
 def _is_names(table: Table, row: int) -> bool:
     """Words above at least half the columns of numbers."""
     kinds = table.kinds[row, table.inner]
@@ -222,9 +214,8 @@ def _is_numeric_header(table: Table, row: int, row_labels: bool | None) -> bool:
     elif corner == NUMBER:
         if pattern == "count" and labels.fractional(rest):
             return True
-        if pattern == "count" and len(names) > 2:
-            table.grid.notes.append("first row read as data (--header if it is a header)")
-        unclear = pattern == "codes" or words
+        counting = pattern == "count" and len(names) >= labels.LONG_COUNT
+        unclear = pattern == "codes" or words or (counting and not labels.counts(rest))
     elif corner == TEXT:
         if pattern == "codes" or (pattern and (labels.fractional(rest) or not text_below)):
             return True

@@ -17,7 +17,7 @@ from binno_jax.io.tables.grid import Cell, Grid
 BLANK, MISSING, NUMBER, TEXT = range(4)
 
 _MARKERS = re.compile(
-    r"n\.?/?a\.?|n\.d\.|<na>|[-+]?nan|null|none|missing|\\n|[-–—?.:]|--|\.\.\.?"
+    r"n\.?/?a\.?|<na>|[-+]?nan|null|none|missing|\\n|[-–—?.:]|--|\.\.\.?"
     r"|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)"
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -28,7 +28,8 @@ _DIGITS = {
     )
     for decimal, group in [(".", ","), (",", ".")]
 }
-_SIGNED = re.compile(r"([-+]?) ?[$€£¥₹]? ?(-?)(.*?) ?([$€£¥₹%]?)(-?)")
+CURRENCIES = "$€£¥₹"
+_SIGNED = re.compile(rf"([-+]?) ?[{CURRENCIES}]? ?(-?)(.*?) ?([{CURRENCIES}%]?)(-?)")
 
 
 def other_mark(decimal: str) -> str:

@@ -1,5 +1,6 @@
 """A table with one row of the matrix on each line."""
 
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from binno_jax.io.errors import ReadError, flag, listing
 from binno_jax.io.options import Options
 from binno_jax.io.result import Matrix, counted
 from binno_jax.io.tables.columns import split_columns
+from binno_jax.io.tables.grid import Cell
 from binno_jax.io.tables.labels import as_labels, is_total
 from binno_jax.io.tables.levels import Header, stacked
-from binno_jax.io.tables.margins import adds_up, find_bottom, find_top, refuse_longer_header
+from binno_jax.io.tables.margins import find_bottom, find_top, refuse_longer_header
 from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, is_number, not_a_number
 from binno_jax.io.tables.table import Table
+from binno_jax.io.tables.totals import Totals, adds_up, telling
+from binno_jax.io.tables.units import refuse_mixed_units
 
 
 class Body(NamedTuple):
@@ -23,6 +27,7 @@ class Body(NamedTuple):
     table: Table
     rows: range
     columns: list[int]
+    totals: Totals | None
 
 
 @np.errstate(invalid="ignore")  # infinite cells turn up in sums and differences
@@ -38,38 +43,42 @@ def wide_body(table: Table, options: Options) -> Body:
         refuse_longer_header(table, top, rows)
     _note_skipped(table, header.rows if header else top, rows)
     options.hide(table.values[start:])
-    if not options.keep_totals and _ends_in_totals(table, rows):
-        grid.notes.append(f"left out the totals on {grid.place(rows[-1])} (see --keep-totals)")
-        rows = rows[:-1]
+    total = _row_of_totals(table, rows)
+    if total is not None and not options.keep_totals:
+        grid.notes.append(f"left out the totals on {grid.place(total)} (see --keep-totals)")
+        rows = rows[:-1] if total == rows[-1] else rows[1:]
     _check_lengths(table, top[-1] if top else None, rows)
     if len(top) == 1:
         names = _names(table, top[0], rows)
         header = Header(top, names, _coordinates(table, names, rows))
-    return find_body(table, header, rows, options)
+    return find_body(table, header, rows, options, total)
 
 
 @np.errstate(invalid="ignore")
-def find_body(table: Table, header: Header | None, rows: range, options: Options) -> Body:
+def find_body(
+    table: Table, header: Header | None, rows: range, options: Options, total_row: int | None = None
+) -> Body:
     """The matrix in `rows`, once it is known what lies above and below them."""
     grid = table.grid
     row_labels, columns = split_columns(table, rows, header, options)
     if not columns:
         raise ReadError(f"no column of numbers beside the labels; check {flag('delimiter')}")
     _check_numbers(table, rows, columns, hint_labels=row_labels is None)
+    kept = options.kept(header.names if header else None, grid.width)
+    refuse_mixed_units(table, rows, [column for column in columns if column not in kept])
 
-    values = np.take(table.values[rows.start : rows.stop], columns, axis=1)
-    has_total = header and any(is_total(grid.cell(row, columns[-1])) for row in header.rows)
-    wanted = options.keep_totals or options.use_columns
-    if has_total and not wanted and adds_up(values[:, :-1].T, values[:, -1]):
+    total = _column_of_totals(table, header, rows, columns) if header else None
+    if total is not None and not (options.keep_totals or options.use_columns or total in kept):
         grid.notes.append("left out the column of totals (see --keep-totals)")
-        values, columns = values[:, :-1], columns[:-1]
+        columns = [column for column in columns if column != total]
+    values = np.take(table.values[rows.start : rows.stop], columns, axis=1)
     matrix = Matrix(
         values,
         None if row_labels is None else tuple(row_labels),
         None if header is None else tuple(header.names[column] for column in columns),
         notes=tuple(grid.notes),
     )
-    return Body(matrix, table, rows, columns)
+    return Body(matrix, table, rows, columns, _totals(table, rows, columns, total_row, total))
 
 
 def _coordinates(table: Table, names: list[str], rows: range) -> tuple[int, ...]:
@@ -95,14 +104,42 @@ def _names(table: Table, top: int, rows: range) -> list[str]:
     return names
 
 
-def _ends_in_totals(table: Table, rows: range) -> bool:
-    if not any(map(is_total, table.grid.row(rows[-1]))):
-        return False
+def _row_of_totals(table: Table, rows: range) -> int | None:
+    def named(row: int) -> bool:
+        return any(map(is_total, table.grid.row(row)))
+
+    values, first, last = table.values[rows.start : rows.stop], rows[0], rows[-1]
+    if named(last):
+        if adds_up(values[:-1], values[-1]):
+            return last
+        table.grid.notes.append(f"kept {table.grid.place(last)}: it is not the sum of the others")
+    # A word that comes again, such as ALL, names a group.
+    alone = named(first) and not any(map(named, rows[1:1000]))
+    return first if alone and adds_up(values[1:], values[0]) else None
+
+
+def _column_of_totals(table: Table, header: Header, rows: range, columns: list[int]) -> int | None:
+    lines: list[Sequence[Cell]] = [header.names, *map(table.row, header.rows)]
     values = table.values[rows.start : rows.stop]
-    if adds_up(values[:-1], values[-1]):
-        return True
-    table.grid.notes.append(f"kept {table.grid.place(rows[-1])}: it is not the sum of the others")
-    return False
+    named = [column for column in columns if any(is_total(line[column]) for line in lines)]
+    for column in named[-1:]:
+        if adds_up(values[:, [other for other in columns if other != column]].T, values[:, column]):
+            return column
+    return None
+
+
+def _totals(
+    table: Table, rows: range, columns: list[int], row: int | None, column: int | None
+) -> Totals | None:
+    """`row` and `column` hold the totals, and may be among `rows` and `columns`."""
+    if row is None and column is None:
+        return None
+    inner = np.array(rows) != row, np.array(columns) != column
+    i, j = np.array(rows)[inner[0]], np.array(columns)[inner[1]]
+    cells = table.values[np.ix_(i, j)]
+    of_rows = np.full(len(i), np.nan) if column is None else table.values[i, column]
+    of_columns = np.full(len(j), np.nan) if row is None else table.values[row, j]
+    return Totals(*inner, telling(cells, of_rows), telling(cells.T, of_columns))
 
 
 def _note_skipped(table: Table, top: range, rows: range) -> None:

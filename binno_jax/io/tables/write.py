@@ -9,7 +9,7 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.io.atomic import atomic_path
-from binno_jax.io.tables.labels import CORNERS, names_axis, names_identifier, quoted
+from binno_jax.io.tables.labels import CORNERS, field, names_axis, names_identifier
 from binno_jax.io.tables.numbers import TEXT, is_number, parse
 
 
@@ -48,11 +48,12 @@ def write_table(
     ):
         if columns:
             corner = [CORNERS[any(parse(row, ".")[0] % 1 > 0 for row in rows)]] if rows else []
-            file.write(delimiter.join(map(_field, corner + columns)) + "\n")
+            names = (field(name, first=not k) for k, name in enumerate(corner + columns))
+            file.write(delimiter.join(names) + "\n")
         for index, row in enumerate(array):
             # Always with a point, so that no row of whole numbers can pass for a header.
             cells = delimiter.join(map(repr, shortest(row).tolist()))
-            file.write((_field(rows[index]) + delimiter if rows else "") + cells + "\n")
+            file.write((field(rows[index], first=True) + delimiter if rows else "") + cells + "\n")
 
 
 def shortest(values: np.ndarray) -> np.ndarray:
@@ -62,12 +63,6 @@ def shortest(values: np.ndarray) -> np.ndarray:
     [0.1, 0.33333334]
     """
     return (values.astype("S16") if values.dtype == np.float32 else values).astype(float)
-
-
-def _field(text: str) -> str:
-    # Semicolons too: where they separate cells, `a;=1+1` would start a formula.
-    text = quoted(text)
-    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;|"\t\r\n`') else text
 
 
 def _strings(labels: Iterable[object] | None, count: int, axis: str) -> list[str] | None:
@@ -80,7 +75,7 @@ def _strings(labels: Iterable[object] | None, count: int, axis: str) -> list[str
 
 
 def _plainly_labels(labels: list[str]) -> bool:
-    if labels and (names_identifier(labels[0]) or names_axis(labels[0])):
+    if labels and (any(map(names_identifier, labels)) or names_axis(labels[0])):
         return False
     return all(
         parse(label, ".")[1] == TEXT

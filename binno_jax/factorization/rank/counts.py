@@ -8,9 +8,9 @@ from binno_jax._core.types import operand
 from binno_jax.couplings.poisson import PoissonLoss
 from binno_jax.factorization import pipeline
 from binno_jax.factorization.coding.counts import CountCoder
+from binno_jax.factorization.rank.scores import Scores
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices import adjusted
-from binno_jax.selection.scores import Scores
 from binno_jax.solvers.driver import Options
 
 _FOLDS = 4

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from binno_jax._core.types import MatrixLike
+from binno_jax.factorization.rank.scores import Scores
 from binno_jax.factorization.request.plan import Plan
 from binno_jax.matrices.base import Data
-from binno_jax.selection.scores import Scores
 
 _FOLDS = 3
 _POWER_PASSES, _PILOT_PASSES = 4, 1

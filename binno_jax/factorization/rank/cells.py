@@ -11,11 +11,10 @@ from jax import Array
 
 from binno_jax._core import compilation, promotion
 from binno_jax.factorization.models import SLRF, formulate
+from binno_jax.factorization.rank.scores import Scores
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
 from binno_jax.factorization.signed import product
-from binno_jax.selection.folds import places
-from binno_jax.selection.scores import Scores
 from binno_jax.solvers.driver import Options
 
 _FOLDS = 8
@@ -79,7 +78,7 @@ def scores(inputs: Inputs, plan: Plan, largest: int, rng: np.random.Generator) -
         if not all(np.isfinite(part).all() for part in found):
             continue
         x, y, a, b, units, noise = found
-        (i, j), values = places(data, hidden), np.asarray(data.values)[hidden].astype(float)
+        (i, j), values = data.places(hidden), np.asarray(data.values)[hidden].astype(float)
         stated = (
             np.ones(len(j))
             if data.precision is None

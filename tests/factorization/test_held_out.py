@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 
 from binno_jax.datasets import planted
+from binno_jax.factorization.rank.held_out import suggest_rank
 from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.options import Request
-from binno_jax.selection.held_out import suggest_rank
 
 
 def suggest(matrix, ranks, key=0, **options):

@@ -1,0 +1,48 @@
+"""Stacks of small matrices, one for each vector along the last axis, or one that all share."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from binno_jax._core import batching
+from binno_jax._core.linalg import mm
+
+_GUARD = 256  # in units of rounding, which a long sum exceeds many times
+
+
+def diagonals(matrices: Array) -> Array:
+    """The diagonal of each matrix of a stack."""
+    eye = jnp.eye(len(matrices), dtype=bool)[:, :, None]
+    return jnp.sum(jnp.where(eye, matrices, 0), axis=1)
+
+
+def on_diagonals(values: Array) -> Array:
+    """The stack of diagonal matrices with these diagonals."""
+    return jnp.where(jnp.eye(len(values), dtype=bool)[:, :, None], values[:, None], 0)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each vector's matrix times its vector."""
+    if matrices.shape[2] == 1:
+        return mm(matrices[:, :, 0], vectors)
+    return jnp.sum(matrices * vectors[None], axis=1)
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverses of a stack of positive definite matrices, by Gauss–Jordan sweeps.
+
+    LAPACK would take them one at a time. With a unit diagonal, a sweep is one rank-one update.
+    The diagonal gains a little, so that a matrix singular to rounding has a positive inverse too.
+    """
+    size, eps = len(matrices), jnp.finfo(matrices.dtype).eps
+    scale = lax.rsqrt(diagonals(matrices))
+    outer = scale[:, None] * scale[None]
+
+    def pivot(k: Array, a: Array) -> Array:
+        column = lax.dynamic_index_in_dim(a, k, 0, False)
+        own = jnp.maximum(lax.dynamic_index_in_dim(column, k), eps)
+        u = jnp.where(jnp.arange(size)[:, None] == k, own - 1, column)
+        return a - u[:, None] * (u / own)[None]
+
+    eye = jnp.eye(size, dtype=matrices.dtype)[:, :, None]
+    swept = batching.fori_loop(0, size, pivot, matrices * outer + _GUARD * eps * eye)
+    return (2 * eye - swept) * outer
