@@ -12,9 +12,9 @@ from binno_jax._core import compilation
 from binno_jax._core.types import Key, MatrixLike, PyTree, operand
 from binno_jax._core.validate import is_traced
 from binno_jax.factorization import pipeline
+from binno_jax.factorization.advice import warn_about
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request import buckets, padding
 from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.levels import count_known

@@ -11,16 +11,18 @@ from jax.sharding import PartitionSpec
 
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.linalg import divide
-from binno_jax.factorization.coding import regression
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.known import as_given
-from binno_jax.factorization.counts import poisson, updates
+from binno_jax.factorization.engines import counts as poisson
+from binno_jax.factorization.engines import nonnegative as nmf
+from binno_jax.factorization.engines import regression
+from binno_jax.factorization.engines import signed as stages
 from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.nonnegative import descent, nmf
+from binno_jax.factorization.loops import descent, variational
+from binno_jax.factorization.loops import multiplicative as updates
 from binno_jax.factorization.request import axes
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
 from binno_jax.factorization.request.units import in_working_units, restored, unit_of
-from binno_jax.factorization.signed import stages, variational
 from binno_jax.factorization.spectrum import certificate
 from binno_jax.factorization.upper.nonzeros import capped
 from binno_jax.factorization.upper.preference import chosen

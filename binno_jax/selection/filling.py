@@ -9,11 +9,11 @@ from jax import Array
 
 from binno_jax._core import compilation, promotion
 from binno_jax._core.validate import check_count
+from binno_jax.factorization.engines.product import best_product
 from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.options import Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
-from binno_jax.factorization.signed.product import best_product
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.selection import gaussian, holes, limits
 from binno_jax.selection.gaussian import FactorModel, FullModel, Regressions

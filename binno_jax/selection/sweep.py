@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from binno_jax._core import compilation
 from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
+from binno_jax.factorization.advice import warn_about
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.rank.held_out import Suggestion, suggest_rank
-from binno_jax.factorization.report.advice import warn_about
 from binno_jax.factorization.request.arguments import prepare
 from binno_jax.factorization.request.levels import check_known_rank
 from binno_jax.factorization.request.options import Preference, Request

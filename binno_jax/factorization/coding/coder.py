@@ -7,7 +7,7 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.factorization.coding.rows import Block, Columns, Complete, Normal, block_of, in_parts
-from binno_jax.factorization.nonnegative.priors import QUIET
+from binno_jax.factorization.priors.nonnegative import QUIET
 
 _FREE_ROUNDS, _HUBER_ROUNDS = 10, 30
 _JITTER = 1e-10  # relative to the diagonal; keeps dependent components solvable

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from binno_jax._core import compilation, promotion
+from binno_jax.factorization.engines import product
 from binno_jax.factorization.models import SLRF, formulate
 from binno_jax.factorization.rank.scores import Scores
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
-from binno_jax.factorization.signed import product
 from binno_jax.solvers.driver import Options
 
 _FOLDS = 8

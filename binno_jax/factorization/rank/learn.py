@@ -9,11 +9,11 @@ from jax import Array
 
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.types import Factors, operand
+from binno_jax.factorization.engines.product import best_product
 from binno_jax.factorization.rank.redundancy import Distinct, distinct
 from binno_jax.factorization.request import buckets, padding
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
-from binno_jax.factorization.signed.product import best_product
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Excluding, enlarged

@@ -10,8 +10,8 @@ from jax import Array
 from binno_jax._core.types import PyTree
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.starts import random_start
-from binno_jax.factorization.counts.start import lifted
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.starts.counts import lifted
 from binno_jax.factorization.weighted.defaults import surveyed
 from binno_jax.problem import Problem
 from binno_jax.solvers import driver

@@ -13,10 +13,10 @@ from binno_jax._core import stacks
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax.factorization.common.results import Unvalued
-from binno_jax.factorization.signed import gaussians
-from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
-from binno_jax.factorization.signed.noise import Noise
-from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.loops.noise import Noise
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.priors import gaussians
+from binno_jax.factorization.priors.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem

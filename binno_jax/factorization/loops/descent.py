@@ -15,8 +15,8 @@ from binno_jax._core.linalg import diagonal, divide, inner, row_norms
 from binno_jax._core.types import Factors
 from binno_jax.couplings.base import Move
 from binno_jax.couplings.factors import FactorCoupling
-from binno_jax.factorization.nonnegative import moves
-from binno_jax.factorization.nonnegative.priors import (
+from binno_jax.factorization.loops import moves
+from binno_jax.factorization.priors.nonnegative import (
     COLUMNS,
     ComponentPriors,
     Margins,
@@ -24,7 +24,7 @@ from binno_jax.factorization.nonnegative.priors import (
     total,
     update,
 )
-from binno_jax.factorization.nonnegative.start import reach
+from binno_jax.factorization.starts.nonnegative import reach
 from binno_jax.problem import Problem
 from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive
 

@@ -13,16 +13,16 @@ from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.common.stated import best_of_several
-from binno_jax.factorization.nonnegative import start
-from binno_jax.factorization.nonnegative.descent import Descent
-from binno_jax.factorization.nonnegative.priors import margins_of
+from binno_jax.factorization.engines.product import OUTLYING, best_product
+from binno_jax.factorization.loops.descent import Descent
+from binno_jax.factorization.loops.noise import typical
+from binno_jax.factorization.priors.nonnegative import margins_of
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
-from binno_jax.factorization.signed.noise import typical
-from binno_jax.factorization.signed.product import OUTLYING, best_product
 from binno_jax.factorization.spectrum import columns, rule, variances
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.factorization.spectrum.weighting import Given
+from binno_jax.factorization.starts import nonnegative as start
+from binno_jax.factorization.starts.stated import best_of_several
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.solvers import driver

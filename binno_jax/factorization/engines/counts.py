@@ -11,9 +11,9 @@ from binno_jax.couplings.poisson import PoissonLoss
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.counts import start
-from binno_jax.factorization.counts.updates import Multiplicative, smoothed, with_zeros
+from binno_jax.factorization.loops.multiplicative import Multiplicative, smoothed, with_zeros
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.starts import counts as start
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
 from binno_jax.solvers import driver

@@ -10,12 +10,14 @@ from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.results import conclude
+from binno_jax.factorization.engines import basis
+from binno_jax.factorization.engines.product import best_product
+from binno_jax.factorization.loops import variational
+from binno_jax.factorization.loops.noise import typical
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.loops.variational import Estimate
+from binno_jax.factorization.priors import spike_slab
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
-from binno_jax.factorization.signed import basis, spike_slab, variational
-from binno_jax.factorization.signed.noise import typical
-from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.signed.product import best_product
-from binno_jax.factorization.signed.variational import Estimate
 from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.survey import Survey
 from binno_jax.matrices import adjusted

@@ -10,7 +10,7 @@ from binno_jax.couplings.factors import coupling_for
 from binno_jax.factorization.common.coordinate import alternate
 from binno_jax.factorization.common.formulations import Norms
 from binno_jax.factorization.common.starts import Rank
-from binno_jax.factorization.nonnegative import start
+from binno_jax.factorization.starts import nonnegative as start
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 

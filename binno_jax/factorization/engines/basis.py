@@ -9,11 +9,11 @@ from binno_jax._core.stacks import inverse
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.common.known import fixed_rows
+from binno_jax.factorization.loops.noise import typical
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.loops.variational import Estimate
+from binno_jax.factorization.priors.gaussians import Posterior, Side
 from binno_jax.factorization.request.plan import Offsets
-from binno_jax.factorization.signed.gaussians import Posterior, Side
-from binno_jax.factorization.signed.noise import typical
-from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.signed.variational import Estimate
 from binno_jax.factorization.upper.sparsest import least_l1
 
 

@@ -9,14 +9,16 @@ from binno_jax._core.linalg import divide
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.common.results import closed_form
 from binno_jax.factorization.common.starts import Rank
+from binno_jax.factorization.engines import basis
+from binno_jax.factorization.loops import variational
+from binno_jax.factorization.loops.noise import Noise, typical
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.request.plan import Inputs, Offsets, Plan, Units
-from binno_jax.factorization.signed import basis, start, variational
-from binno_jax.factorization.signed.noise import Noise, typical
-from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.signed.variational import Estimate
 from binno_jax.factorization.spectrum import columns, rule, variances
 from binno_jax.factorization.spectrum.svd import Spectrum, truncated_svd
 from binno_jax.factorization.spectrum.weighting import Given
+from binno_jax.factorization.starts import signed as start
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.solvers.result import Result

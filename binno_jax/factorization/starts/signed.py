@@ -7,14 +7,14 @@ from binno_jax._core import stacks
 from binno_jax._core.linalg import divide, inner, mm, row_norms
 from binno_jax.couplings.factors import CellLoss
 from binno_jax.factorization.common.starts import Rank
-from binno_jax.factorization.common.stated import best_of_several
+from binno_jax.factorization.loops import variational
+from binno_jax.factorization.loops.noise import Noise
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.factorization.signed import variational
-from binno_jax.factorization.signed.noise import Noise
-from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.signed.variational import Estimate
 from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.svd import Spectrum, product_svd, truncated_svd
+from binno_jax.factorization.starts.stated import best_of_several
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 

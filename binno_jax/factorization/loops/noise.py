@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide, mm
-from binno_jax.factorization.signed.observations import Observations
+from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
 from binno_jax.matrices import adjusted

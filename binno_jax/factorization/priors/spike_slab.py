@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from binno_jax._core import batching, stacks
 from binno_jax._core.linalg import divide, inner, mm
-from binno_jax.factorization.signed import gaussians
-from binno_jax.factorization.signed.gaussians import Likelihood, NormalPrior, Posterior, Side
-from binno_jax.factorization.signed.observations import Observations
-from binno_jax.factorization.signed.variational import Estimate
+from binno_jax.factorization.loops.observations import Observations
+from binno_jax.factorization.loops.variational import Estimate
+from binno_jax.factorization.priors import gaussians
+from binno_jax.factorization.priors.gaussians import Likelihood, NormalPrior, Posterior, Side
 
 _EM_STEPS = 3
 _MOST_ROUNDS = 5

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from binno_jax._core.linalg import inner
+from binno_jax.factorization.priors.gaussians import Likelihood, Posterior, Side
 from binno_jax.factorization.request.plan import Offsets
-from binno_jax.factorization.signed.gaussians import Likelihood, Posterior, Side
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 

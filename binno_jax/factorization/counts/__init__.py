@@ -1,1 +1,0 @@
-"""The lower level for counts: maximum likelihood under the Poisson loss."""

@@ -1,0 +1,1 @@
+"""The default fits: a start, a loop, and the coder that they leave."""

@@ -1,0 +1,1 @@
+"""The alternating updates of X and Y."""
