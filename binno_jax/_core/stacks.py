@@ -1,10 +1,11 @@
 """Stacks of small matrices, one for each vector along the last axis, or one that all share."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from binno_jax._core import batching
-from binno_jax._core.linalg import mm
+from binno_jax._core.linalg import inner, mm
 
 _GUARD = 256  # in units of rounding, which a long sum exceeds many times
 
@@ -27,6 +28,21 @@ def times(matrices: Array, vectors: Array) -> Array:
     return jnp.sum(matrices * vectors[None], axis=1)
 
 
+def packed(vectors: Array, covariance: Array | None = None) -> Array:
+    """Each vector's second moments; of a symmetric matrix, half is enough."""
+    i, j = np.triu_indices(len(vectors))
+    products = vectors[i] * vectors[j]
+    return products if covariance is None else products + covariance[i, j]
+
+
+def unpacked(halves: Array) -> Array:
+    """The stack of symmetric matrices that is `packed` so."""
+    size = int(np.sqrt(2 * len(halves)))
+    place = np.zeros((size, size), np.int32)
+    place[np.triu_indices(size)] = np.arange(len(halves))
+    return halves[np.maximum(place, place.T)]
+
+
 def inverse(matrices: Array) -> Array:
     """The inverses of a stack of positive definite matrices, by Gauss–Jordan sweeps.
 
@@ -46,3 +62,11 @@ def inverse(matrices: Array) -> Array:
     eye = jnp.eye(size, dtype=matrices.dtype)[:, :, None]
     swept = batching.fori_loop(0, size, pivot, matrices * outer + _GUARD * eps * eye)
     return (2 * eye - swept) * outer
+
+
+def regression_of(new: Array, old: Array) -> Array:
+    """The matrix A with new = A·old. Rows of zeros in `old` get none of it."""
+    gram = inner(old, old)[:, :, None]
+    solve = inverse(gram + on_diagonals(1.0 * (diagonals(gram) == 0)))[:, :, 0]
+    first = mm(inner(new, old), solve)
+    return first + mm(inner(new - mm(first, old), old), solve)

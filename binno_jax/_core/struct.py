@@ -6,6 +6,7 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from binno_jax._core.migrations import migrated
 from binno_jax._core.pickling import portable
 
 
@@ -46,6 +47,9 @@ class Struct:
 
     def __getstate__(self) -> dict[str, Any]:
         return portable(vars(self))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(migrated(type(self), fields))
 
     # Copies would otherwise go through `__getstate__`, which takes arrays off their devices.
     def __copy__(self) -> Self:

@@ -21,6 +21,8 @@ AnyArray: TypeAlias = np.ndarray | Array
 Labels: TypeAlias = tuple[Hashable, ...] | None
 #: (x, y), of shapes r×m and r×n: a component is a row of both.
 Factors: TypeAlias = tuple[Array, Array]
+#: Those of the rows, and those of the columns.
+Offsets: TypeAlias = tuple[Array | None, Array | None]
 #: One number for x and one for y, such as how many entries each has.
 Pair: TypeAlias = tuple[Scalar, Scalar]
 

@@ -20,7 +20,7 @@ from binno_jax.cli.terminal import say
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "fill", "factorize", "sweep", "video", "reproduce")
+_COMMANDS = ("demo", "fill", "factorize", "apply", "sweep", "video", "reproduce")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -69,9 +69,14 @@ def run(args: argparse.Namespace) -> Report:
     data = {"input": facts, **_findings(fit), "learnt": record["learnt"], "files": files}
     data |= {"center": args.center, "scale": bool(args.scale), "loss": args.loss or "squared"}
     data["rank_learnt"] = args.rank is None
-    names = ", ".join(file.name for file in files)
-    ending = f"Wrote {names} to {args.out}" if files else "Nothing written: give --out DIR for that"
-    lines = [reading, *_lines(data, fit.message), "", fit.summary(), "", ending]
+    lines = [
+        reading,
+        *_lines(data, fit.message),
+        "",
+        fit.summary(),
+        "",
+        shared.ending(files, args.out),
+    ]
     return Report("\n".join(lines), data)
 
 
@@ -130,6 +135,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
 
 
 def _lines(data: dict[str, Any], message: str) -> list[str]:
+    from binno_jax.couplings.losses import kind_of
     from binno_jax.io.result import counted
 
     weights = ", ".join(f"{name} {weight:.4g}" for name, weight in data["weights"].items())
@@ -154,11 +160,11 @@ def _lines(data: dict[str, Any], message: str) -> list[str]:
         rows["components"] = f"{used}; the others are zero"
     elif data["rank_learnt"]:
         rows["components"] = f"{data['rank']} found above the noise"
-    if data["loss"] == "poisson" and data["learnt"]:
+    if likelihood := kind_of(data["loss"]).rates and data["learnt"]:  # which has no penalties
         rows["deviance"] = f"{2 * data['psi2']:.6g}"
     if data["huber_delta"] is not None:
         rows["Huber delta"] = f"{data['huber_delta']:.4g}"
-    if data["loss"] != "poisson" or not data["learnt"]:
+    if not likelihood:
         rows["weights"] = "none; shrinkage and zeros are learnt" if data["learnt"] else weights
     # The closed form of "auto" counts as one iteration, and has a certificate.
     if data["method"] != "auto" or data["total_iter"] > 1 or not data["lower_gap"] >= 0:

@@ -95,8 +95,8 @@ _FITTING: dict[str, dict[str, Any]] = {
         "0 is strict (default: shrinkage and zeros are learnt)",
     },
     "loss": {
-        "choices": ("squared", "huber", "poisson"),
-        "help": "huber resists outliers; poisson is for counts",
+        "metavar": "NAME",
+        "help": "squared; huber for outliers; poisson for counts; bernoulli for zeros and ones",
     },
     "huber_delta": {"type": amount, "metavar": "D", "help": "the Huber threshold"},
     "nonnegative": {"action": "store_true", "help": "keep both factors at or above zero"},
@@ -147,6 +147,8 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     if "seed" in options:
         options["key"] = options.pop("seed")
     options["model"] = kind(**weights)
-    for reason in Request(**options).conflicts():
-        raise UsageError(with_flags(reason))
+    try:
+        Request(**options).check()
+    except ValueError as error:
+        raise UsageError(with_flags(str(error))) from error
     return options

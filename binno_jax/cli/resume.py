@@ -45,31 +45,27 @@ def record(args: argparse.Namespace, matrix: "Matrix") -> Run:
     }
 
 
-def _was_learnt(fit: "Fit", run: Run) -> bool:
-    """For a fit that Python saved: only a learnt one, or one with a frame, has column errors."""
-    from binno_jax.factorization.request.options import algorithm_of
+def opened(path: Path) -> tuple["Fit", Run]:
+    """A fit.npz, or the one in a folder, with what the command knew of it."""
+    from binno_jax.io.fits import read_fit
 
-    assert fit.state is not None
-    weighted = algorithm_of(fit.state) in ("weighted", "first-order")
-    return run.get("learnt", fit.column_error is not None and not weighted)
+    fit, run = read_fit(path / "fit.npz" if path.is_dir() else path)
+    stated = {name: run[name] for name in ("loss", "nonnegative", "absent") if run.get(name)}
+    return fit.replace(**stated), run
 
 
-def _loss_of(fit: "Fit", args: argparse.Namespace) -> str:
-    assert fit.state is not None
-    if fit.state.algorithm == "counts" or (args.loss == "poisson" and fit.state.method != "auto"):
-        return "poisson"
-    return "squared" if fit.huber_delta is None else "huber"
+def read_alike(args: argparse.Namespace, run: Run) -> None:
+    """Without flags for reading, take the saved run's."""
+    if not given(args, READING):
+        vars(args).update({name: run.get("reading", {}).get(name) for name in READING})
+    args.absent = args.absent or run.get("absent")
 
 
 def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
     """Fill `args` from the saved run, and return that run. A flag may not contradict it."""
     import numpy as np
 
-    from binno_jax.factorization.request.options import algorithm_of
-    from binno_jax.io.fits import read_fit
-
-    path = args.resume / "fit.npz" if args.resume.is_dir() else args.resume
-    fit, run = read_fit(path)
+    path, (fit, run) = args.resume, opened(args.resume)
     if fit.state is None or np.ndim(fit.x) != 2 or not len(fit.y):
         raise ValueError(f"{path} cannot be continued: it is a batch, or has no state or component")
     offsets = (fit.row_offsets is not None) + 2 * (fit.column_offsets is not None)
@@ -77,14 +73,13 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
         "rank": len(fit.y),
         "model": type(fit.model).__name__.lower(),
         "method": fit.state.method,
-        "loss": run.get("loss") or _loss_of(fit, args),
-        "nonnegative": run.get(
-            "nonnegative", algorithm_of(fit.state) == "nonnegative" or args.nonnegative
-        ),
+        "loss": fit.loss or args.loss,
+        "nonnegative": run.get("nonnegative", fit.nonnegative),
         "center": (None, "rows", "columns", "both")[offsets],
         "scale": run.get("scale", fit.column_scale is not None and args.uncertainty is None),
     }
-    if _was_learnt(fit, run):
+    stated = fit.state.method != "auto" or fit.state.algorithm == "weighted"
+    if run.get("learnt", fit.column_error is not None and not stated):
         # Its weights only price it. Given back, they would select another method.
         fixed |= dict.fromkeys([*vars(fit.model), "slack"])
         fixed["huber_delta"] = run.get("huber_delta", args.huber_delta)
@@ -102,9 +97,7 @@ def restore(args: argparse.Namespace) -> tuple["Fit", Run]:
             how = "without it" if saved is None or saved is False else f"with {name} {then!s}"
             raise ValueError(f"drop {flag} to continue {path}, which was made {how}")
         setattr(args, name, saved)
-    if not given(args, READING):
-        saved_flags = run.get("reading", {})
-        vars(args).update({name: saved_flags.get(name) for name in READING})
+    read_alike(args, run)
     for name in _SETTINGS:
         if getattr(args, name) is None:
             setattr(args, name, run.get(name))

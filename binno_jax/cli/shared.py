@@ -48,6 +48,7 @@ __all__ = [
     "amount",
     "at_least",
     "describe_input",
+    "ending",
     "fit_options",
     "on_terminal",
     "output_folder",
@@ -118,6 +119,12 @@ def save_picture(draw: Callable[[], Figure], path: Path) -> None:
             warnings.warn(f"{path.name} was not drawn: {error}", stacklevel=2)
         else:
             save(draw(), path)
+
+
+def ending(files: list[Path], folder: Path | None) -> str:
+    """A report's last line."""
+    names = ", ".join(file.name for file in files)
+    return f"Wrote {names} to {folder}" if files else "Nothing written: give --out DIR for that"
 
 
 def written(stage: Path) -> list[Path]:

@@ -99,8 +99,7 @@ def run(args: argparse.Namespace) -> Report:
         lines[-1] += " with --ranks"
     if sweep.suggested_rank is not None:
         lines += ["", sweep.best[sweep.suggested_rank].summary(), ""]
-    names = ", ".join(file.name for file in files)
-    ending = f"Wrote {names} to {args.out}" if files else "Nothing written: give --out DIR for that"
+    ending = shared.ending(files, args.out)
     return Report("\n".join([*lines, ending]), data)
 
 

@@ -2,18 +2,23 @@
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from binno_jax._core import trees
+from binno_jax._core import stacks, trees
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax._core.struct import static
-from binno_jax._core.types import Pair
+from binno_jax._core.types import AnyArray, Pair
 from binno_jax._core.validate import check_scalar, is_traced
 from binno_jax.couplings.base import BaseCoupling, Move, Slope
+from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
+
+NO_THRESHOLD = "huber_delta needs loss='huber': no other loss has a threshold"
 
 
 class FactorCoupling(BaseCoupling):
@@ -25,10 +30,61 @@ class FactorCoupling(BaseCoupling):
     by_cell: ClassVar[bool] = False
     #: Whether it has a threshold, `delta`, beyond which a miss counts for less.
     robust: ClassVar[bool] = False
+    #: Whether M's expected value is a function of XY, `mean`, and not XY itself.
+    linked: ClassVar[bool] = False
+    #: Whether XY holds rates: nonnegative, and fitted by multiplicative steps on M's nonzeros.
+    rates: ClassVar[bool] = False
+    #: The cells that it `admits`, in words.
+    takes: ClassVar[str] = "numbers"
+    #: The options that it cannot go with, and why.
+    refusals: ClassVar[dict[str, str]] = {}
 
     data: Data
     rank: Array | None = None  # the true rank, where the factors are padded with zeros
     as_rows: bool = static(default=True)  # x is Xᵀ, not X
+
+    @classmethod
+    def on(cls, data: Data) -> "FactorCoupling":
+        """This loss, in the form that suits the data."""
+        return cls(data)
+
+    @staticmethod
+    def admits(cells: AnyArray) -> AnyArray | bool:
+        """True for a cell that the loss is defined for."""
+        return True
+
+    @staticmethod
+    def mean(predictor: AnyArray) -> AnyArray:
+        """From XY plus the offsets to M's units."""
+        return predictor
+
+    def check(self, name: str, delta: ArrayLike | None) -> None:
+        """Raise for data or a threshold that the loss of this name does not take."""
+        data = self.data
+        if delta is not None:
+            check_scalar("huber_delta", delta)
+            if not self.robust:
+                raise ValueError(NO_THRESHOLD)
+            if not is_traced(delta) and delta == 0:
+                raise ValueError("huber_delta must be positive, got 0")
+        if self.by_cell and not data.has_cells:
+            raise ValueError(
+                f"loss={name!r} has a term for every cell, so it needs a dense matrix, or "
+                "absent='missing'"
+            )
+        with jax.ensure_compile_time_eval():
+            if is_traced(data) or (admitted := self.admits(data.values)) is True or admitted.all():  # type: ignore[union-attr]
+                return
+        found = "has other cells"
+        if not data.padding.devices:
+            first = int(np.argmin(admitted))
+            row, column = (
+                np.broadcast_to(by(np.arange(side)), data.values.shape).flat[first]
+                for by, side in zip((data.by_row, data.by_column), data.shape, strict=True)
+            )
+            found = f"holds {data.values.ravel()[first]:g} at row {row}, column {column}"
+            found += f" (such cells: {np.sum(~np.asarray(admitted))})"
+        raise ValueError(f"loss={name!r} needs {self.takes}, but the matrix {found}")
 
     @property
     def threshold(self) -> Array | None:
@@ -43,9 +99,20 @@ class FactorCoupling(BaseCoupling):
         """The same loss, laid out for many slopes."""
         return self
 
-    def admits_data(self) -> Array | bool:
-        """False for traced data that this loss would have refused."""
-        return True
+    def less_offsets(self, rows: Array | None, columns: Array | None) -> Self:
+        """The loss on what XY has to fit beside these offsets."""
+        return self.replace(data=adjusted.less_offsets(self.data, rows, columns))
+
+    def misses(self, x: Array, y: Array) -> Data:
+        """M less what the factors make of it, in the observed cells."""
+        return adjusted.minus(self.data, x, y)
+
+    def row_scores(self, x: Array, y: Array) -> Array:
+        """How badly each row is predicted: its squared misses, or its deviance."""
+        misses, columns = self.misses(x, y * self.data.live()[1]), self.data.live()[1]
+        if misses.precision is not None:
+            misses = misses.holding(misses.standardised(misses.values))
+        return adjusted.row_squares(misses, columns)
 
     def as_quadratic(self) -> "FactorCoupling":
         """Itself, or the squared loss on the same cells: what starts and weights are made from."""
@@ -73,10 +140,11 @@ class FactorCoupling(BaseCoupling):
         rank = len(y) if self.rank is None else jnp.asarray(self.rank, y.dtype)
         return rank * self.data.sides[0], rank * self.data.sides[1]
 
-    def normal_x(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def normal_x(self, x: Array, y: Array, covariance: Array | None = None) -> tuple[Array, Array]:
         """G and b such that ½xᵀGx − bᵀx, summed over the columns of x (r×m), majorises H.
 
-        G is r×r, or r×r×m where every column has its own.
+        G is r×r, or r×r×m where every column has its own. With y's `covariance`, for each
+        of its columns or for all, G is the expected one.
         """
         raise NotImplementedError
 
@@ -101,6 +169,10 @@ class SquaredLoss(FactorCoupling):
     """H = ½‖XY − M‖². Slopes and trials use Gram matrices, never the residual."""
 
     incremental: ClassVar[bool] = True
+
+    @classmethod
+    def on(cls, data: Data) -> FactorCoupling:
+        return cls(data) if data.complete else CellLoss(data)
 
     def for_iteration(self) -> Self:
         return self.replace(data=self.data.for_iteration())
@@ -130,8 +202,9 @@ class SquaredLoss(FactorCoupling):
         )
         return before + change, change
 
-    def normal_x(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return inner(y, y), self.data.towards_x(y)
+    def normal_x(self, x: Array, y: Array, covariance: Array | None = None) -> tuple[Array, Array]:
+        spread = 0 if covariance is None else jnp.sum(covariance * self.data.live()[1], axis=2)
+        return inner(y, y) + spread, self.data.towards_x(y)
 
     def normal_y(self, x: Array, y: Array) -> tuple[Array, Array]:
         return inner(x, x), self.data.towards_y(x)
@@ -150,6 +223,14 @@ class CellLoss(FactorCoupling):
     def weights(self, x: Array, y: Array) -> Array:
         """ρ'(t)/t, which makes weighted least squares a majoriser; zero in hidden cells."""
         return self.data.weights()
+
+    def working(self, x: Array, y: Array) -> Array:
+        """The cells that weighted least squares fits, with `weights`, to lower the loss."""
+        return self.data.values
+
+    def slopes(self, x: Array, y: Array) -> Array:
+        """The loss's slope in each cell."""
+        return self.influence(self.data.residual(x, y))
 
     def only(self, kept: Array) -> Self:
         return self.replace(data=self.data.only(kept))
@@ -171,7 +252,7 @@ class CellLoss(FactorCoupling):
         return 1.0 if self.data.precision is None else self.data.weights().max()
 
     def _pull(self, x: Block, y: Block) -> Data:
-        return self.data.holding(self.influence(self.data.residual(self.rows(x.value), y.value)))
+        return self.data.holding(self.slopes(self.rows(x.value), y.value))
 
     def slope_x(self, x: Block, y: Block) -> Slope:
         return Slope(
@@ -192,15 +273,15 @@ class CellLoss(FactorCoupling):
 
     def _weighted(self, x: Array, y: Array) -> tuple[Data, Data]:
         weights = self.weights(x, y)
-        return self.data.holding(weights), self.data.holding(weights * self.data.values)
+        return self.data.holding(weights), self.data.holding(weights * self.working(x, y))
 
-    def normal_x(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def normal_x(self, x: Array, y: Array, covariance: Array | None = None) -> tuple[Array, Array]:
         weights, values = self._weighted(x, y)
-        return weights.towards_x(_pairs(y)).reshape(len(y), len(y), -1), values.towards_x(y)
+        return stacks.unpacked(weights.towards_x(stacks.packed(y, covariance))), values.towards_x(y)
 
     def normal_y(self, x: Array, y: Array) -> tuple[Array, Array]:
         weights, values = self._weighted(x, y)
-        return weights.towards_y(_pairs(x)).reshape(len(x), len(x), -1), values.towards_y(x)
+        return stacks.unpacked(weights.towards_y(stacks.packed(x))), values.towards_y(x)
 
 
 class HuberLoss(CellLoss):
@@ -209,6 +290,8 @@ class HuberLoss(CellLoss):
     robust: ClassVar[bool] = True
 
     delta: Array | None = None
+    # In `weights` alone: a miss beyond `delta` over this pulls less and less.
+    cutoff: Array | None = None
 
     @property
     def threshold(self) -> Array | None:
@@ -224,23 +307,7 @@ class HuberLoss(CellLoss):
     def weights(self, x: Array, y: Array) -> Array:
         assert self.delta is not None
         size = jnp.abs(self.data.standardised(self.data.residual(x, y)))
-        return super().weights(x, y) * jnp.where(size > self.delta, divide(self.delta, size), 1)
-
-
-def _pairs(rows: Array) -> Array:
-    return (rows[:, None] * rows[None]).reshape(len(rows) ** 2, -1)
-
-
-def coupling_for(data: Data, robust: bool, delta: ArrayLike | None = None) -> FactorCoupling:
-    """The loss on checked data. A Huber threshold of None is left for the data to set."""
-    if delta is not None:
-        check_scalar("huber_delta", delta)
-        if not robust:
-            raise ValueError("huber_delta needs loss='huber'")
-        if not is_traced(delta) and delta == 0:
-            raise ValueError("huber_delta must be positive, got 0")
-    if data.complete and not robust:
-        return SquaredLoss(data)
-    if not data.has_cells:
-        raise ValueError("the Huber loss needs every cell's residual, so it needs a dense matrix")
-    return HuberLoss(data, delta=delta) if robust else CellLoss(data)  # type: ignore[arg-type]
+        excess = jnp.maximum(divide(size, self.delta), 1)
+        if self.cutoff is not None:
+            excess *= jnp.maximum(self.cutoff * excess, 1)
+        return super().weights(x, y) / excess

@@ -7,12 +7,15 @@ from jax import Array
 
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide
+from binno_jax._core.types import AnyArray
 from binno_jax.couplings.base import Slope
-from binno_jax.couplings.factors import FactorCoupling, coupling_for
+from binno_jax.couplings.factors import FactorCoupling, SquaredLoss
+from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 
 #: Added to the rate of every positive cell, as a share of that cell, so that H is finite at zero.
 LEAST_RATE = 1e-10
+_BACKGROUND = 0.01  # the share of a predicted rate that is spread over all columns
 
 
 class PoissonLoss(FactorCoupling):
@@ -23,6 +26,18 @@ class PoissonLoss(FactorCoupling):
     """
 
     quadratic: ClassVar[bool] = False
+    rates: ClassVar[bool] = True
+    takes: ClassVar[str] = "counts"
+    refusals: ClassVar[dict[str, str]] = {
+        "center": "rates are nonnegative, and offsets need not be",
+        "scale": "scaled counts are not counts",
+        "uncertainty": "a count's variance is its rate",
+        "nonzeros": "a limit could leave a count with a rate of zero",
+    }
+
+    @staticmethod
+    def admits(cells: AnyArray) -> AnyArray:
+        return cells >= 0
 
     def for_iteration(self) -> Self:
         return self.replace(data=self.data.for_fitted())
@@ -33,11 +48,8 @@ class PoissonLoss(FactorCoupling):
     def describe_y(self, y: Block) -> Block:
         return Block(y.value)
 
-    def admits_data(self) -> Array:
-        return jnp.all(self.data.values >= 0)
-
     def as_quadratic(self) -> FactorCoupling:
-        return coupling_for(self.data, False).replace(rank=self.rank)
+        return SquaredLoss.on(self.data).replace(rank=self.rank)
 
     def only(self, kept: Array) -> Self:
         return self.replace(data=self.data.only(kept))
@@ -48,7 +60,7 @@ class PoissonLoss(FactorCoupling):
 
     def _over(self, rates: Array) -> Array:
         values = self.data.values
-        return jnp.where(values > 0, divide(values, jnp.maximum(rates, 0) + LEAST_RATE * values), 0)
+        return divide(values, jnp.maximum(rates, 0) + LEAST_RATE * values)
 
     def exposure_x(self, y: Array) -> Array:
         """The slope of Σμ in x: y summed over each row's observed cells."""
@@ -75,6 +87,17 @@ class PoissonLoss(FactorCoupling):
     def value(self, x: Array, y: Array) -> Array:
         return self.value_and_ratios(self.rows(x), y)[0]
 
+    def row_scores(self, x: Array, y: Array) -> Array:
+        # A rate of zero would make it infinite. So a little of each goes to every column, half of
+        # it evenly, and a row with no count elsewhere is expected to have half of one.
+        data, sums = self.data, y.sum(1, keepdims=True)
+        flat = (divide(divide(y, sums).sum(0), jnp.sign(sums).sum()) + 1 / y.shape[1]) / 2
+        x = x + divide(jnp.sign(sums), 2 * sums.sum())
+        y = (y + _BACKGROUND * (sums * flat - y)) * data.live()[1]
+        logs = jnp.log(jnp.where(data.values > 0, self.ratios(x, y).values, 1))
+        at_counts = adjusted.row_sums(data, data.values * (logs - 1))
+        return 2 * (at_counts + jnp.sum(x * self.exposure_x(y), axis=0))
+
     def _pulls(self, x: Array, y: Array) -> Data:
         """−∂H/∂μ + 1."""
         rates = self.data.fitted(x, y)
@@ -91,7 +114,7 @@ class PoissonLoss(FactorCoupling):
     def magnitude(self, value: Array) -> Array:
         return jnp.abs(value) + self.data.values.sum()
 
-    def normal_x(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def normal_x(self, x: Array, y: Array, covariance: Array | None = None) -> tuple[Array, Array]:
         return _diagonal_model(x, self.exposure_x(y), self.ratios(x, y).towards_x(y))
 
     def normal_y(self, x: Array, y: Array) -> tuple[Array, Array]:

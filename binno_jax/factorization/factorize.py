@@ -1,6 +1,5 @@
 """The entry point for factorizations: checks before the compiled run, warnings after it."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -15,14 +14,14 @@ from binno_jax.factorization import pipeline
 from binno_jax.factorization.advice import warn_about
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.request import buckets, padding
-from binno_jax.factorization.request.arguments import prepare
-from binno_jax.factorization.request.levels import count_known
+from binno_jax.factorization.request import padding
+from binno_jax.factorization.request.arguments import admit, at_rank, prepare
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
+from binno_jax.matrices.sharding import own_mesh
 from binno_jax.solvers.result import State
 
 
@@ -74,7 +73,8 @@ def factorize(
         slack: for "auto", how far ψ2 may exceed its best value, as a fraction. 0 is the strict
             bi-level solution. By default SLRF is relaxed for exact zeros.
         mask: True where a cell is observed. Hidden cells may hold NaN.
-        loss: "squared", "huber" for data with outliers, or "poisson" for counts.
+        loss: "squared", "huber" for data with outliers, "poisson" for counts, or "bernoulli" for
+            zeros and ones, of which XY is then the log-odds.
         huber_delta: the Huber threshold. The default is 1.345 times the robust noise level.
         nonnegative: keep both factors at or above zero.
         history: keep the objectives of every iteration.
@@ -90,7 +90,8 @@ def factorize(
         nonzeros: the most nonzeros in X and in Y, each a count or None.
         uncertainty: each cell's standard deviation, up to a common factor. It broadcasts to M,
             and inf hides a cell.
-        known: the first rows of Y. If `rank` is their number, only X is fitted.
+        known: the first rows of Y. If `rank` is their number, only X is fitted; to code new rows
+            under an earlier fit, call its `transform`.
         prefer: which of the good fits. "sparse"; "pure", for the nonnegative parts of least
             volume; or a differentiable function of (X, Y) that is to be made small. It sees signed
             X with uncorrelated columns of mean square 1, and nonnegative Y with rows that sum to 1.
@@ -104,7 +105,7 @@ def factorize(
     if rank is None:
         fit, inputs, plan = _at_a_learnt_rank(matrix, request)
     else:
-        fit, inputs, plan = _at_rank(matrix, rank, request)
+        fit, inputs, plan = _fitted(*prepare(matrix, rank, request))
     if not is_traced(fit):
         warn_about(fit, inputs, plan)
     rows, columns = labels_of(matrix)
@@ -118,10 +119,7 @@ def _stated_rank(request: Request) -> int | None:
     return len(request.state.y) if hasattr(request.state, "y") and request.state else None
 
 
-def _at_rank(
-    matrix: MatrixLike, rank: int, request: Request, counted: int | None = None
-) -> tuple[Fit, Inputs, Plan]:
-    inputs, plan = prepare(matrix, rank, request)
+def _fitted(inputs: Inputs, plan: Plan, counted: int | None = None) -> tuple[Fit, Inputs, Plan]:
     inputs = inputs._replace(counted=None if counted is None else operand(np.int32(counted)))
     return _without_padding(run(inputs, plan), inputs.coupling.data.padding), inputs, plan
 
@@ -130,15 +128,13 @@ def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs
     """Only living components come back, so there may be none."""
     from binno_jax.factorization.rank import held_out, learn  # they import SciPy, which is slow
 
-    request.check()
-    known = count_known(request.known)
-    inputs, plan = prepare(matrix, max(known, 1), dataclasses.replace(request, prefer="sparse"))
+    admitted = inputs, plan = admit(matrix, request)
     if not compilation.is_eager(inputs):
         raise TypeError(
             "the rank sets array shapes, so it cannot be learnt under jit or vmap: give a rank"
         )
     costly = inputs.coupling.by_cell or request.is_nonnegative  # their time goes as rank²
-    most = learn.MOST // 2 if costly else learn.MOST
+    most, known = learn.MOST // 2 if costly else learn.MOST, inputs.known_count
     count, _, redundant, capped = held_out.learnt_rank(inputs, plan, most)
     if capped:
         message = f"more than {count} components may stand above the noise; give a rank for more"
@@ -146,12 +142,15 @@ def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs
     # Nonnegative parts can outnumber M's rank; but a spare one would fit a total's noise.
     spare = count // 2 if request.algorithm == "nonnegative" and not (capped or redundant) else 0
     rank = max(min(known + count + spare, *inputs.coupling.data.shape), known, 1)
-    fit, inputs, plan = _at_rank(matrix, rank, request, count)
-    while 0 < _living(fit) < plan.rank:
-        fit, inputs, plan = _at_rank(matrix, _living(fit), request, _living(fit) - known)
-    if not _living(fit):
-        fit = fit.replace(x=fit.x[:, :0], y=fit.y[:0])
-    return fit, inputs, plan
+    while True:
+        fit, inputs, plan = _fitted(*at_rank(*admitted, rank, request, matrix), count)
+        if (living := _living(fit)) in (0, rank):
+            return (
+                (fit if living else fit.replace(x=fit.x[:, :0], y=fit.y[:0], coder=None)),
+                inputs,
+                plan,
+            )
+        rank, count = living, living - known
 
 
 def _living(fit: Fit) -> int:
@@ -163,23 +162,14 @@ def run(inputs: Inputs, plan: Plan) -> Fit:
     if not compilation.is_eager(inputs):
         return pipeline.fit(inputs, plan)
     fit = _padded_fit if padding.can_pad(inputs, plan) else pipeline.fit
-    with lapack_threads(plan.rank):
+    with lapack_threads(plan.rank), own_mesh(inputs.coupling.data):
         return jax.block_until_ready(fit(inputs, plan))
 
 
 def _padded_fit(inputs: Inputs, plan: Plan) -> Fit:
-    true, stored = (
-        buckets.true_size(inputs.coupling, plan),
-        buckets.stored_size(inputs.coupling, plan),
-    )
-    inputs = inputs._replace(coupling=padding.padded(inputs.coupling, true, stored))
-    inputs = pipeline.resized(inputs, plan, m=stored.rows, n=stored.columns, r=stored.rank)
-    fit = pipeline.brief_fit if buckets.is_brief(stored, inputs.coupling, plan) else pipeline.fit
-    buckets.note_run(stored, inputs.coupling, plan)
-    found = fit(inputs, plan._replace(rank=stored.rank))
-    return padding.on_device(
-        pipeline.resized(found, plan, m=true.rows, n=true.columns, r=true.rank)
-    )
+    (m, n), (inputs, stored, brief) = inputs.coupling.data.shape, pipeline.padded(inputs, plan)
+    found = (pipeline.brief_fit if brief else pipeline.fit)(inputs, stored)
+    return padding.on_device(pipeline.resized(found, plan, m=m, n=n, r=plan.rank))
 
 
 def _without_padding(fit: Fit, rows: Padding) -> Fit:

@@ -1,6 +1,7 @@
 """The result of a factorization."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from binno_jax._core import promotion
+from binno_jax._core import compilation, promotion
 from binno_jax._core.compilation import is_eager, is_ordinary
-from binno_jax._core.linalg import mm
+from binno_jax._core.linalg import divide, mm
 from binno_jax._core.struct import static
 from binno_jax._core.types import AnyArray, Labels, MatrixLike
-from binno_jax._core.validate import check_count, check_positions, is_traced
+from binno_jax._core.validate import as_float, check_count, check_positions, is_traced
+from binno_jax.couplings.losses import kind_of
+from binno_jax.factorization.coding import apply, inferred
+from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report import lookup, summary
+from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY
+from binno_jax.matrices.containers import unwrap
+from binno_jax.matrices.subsets import with_columns
 from binno_jax.solvers.result import Result, Status
 
 _CELLS_AT_ONCE = 1 << 16
@@ -23,12 +30,14 @@ _QUICK_PRODUCT = 1 << 25  # multiplications that NumPy ends before JAX would hav
 
 
 def _optional() -> Any:
-    """A field that not every fit has, and that no fit of the first release has."""
+    """A field that not every fit has."""
     return dataclasses.field(default=None, kw_only=True)
 
 
 class Fit(Result):
     """M ≈ x·y plus offsets, with x of shape (m, rank) and y of shape (rank, n).
+
+    Under the Bernoulli loss that sum is the log-odds, and M is about the probabilities.
 
     Beyond the fields of `Result`:
 
@@ -36,6 +45,8 @@ class Fit(Result):
         model: the model, with the weights that ψ1 and ψ2 are measured by.
         lower_gap: (ψ2 − global optimum)/global optimum; NaN where no optimum is known.
         error: ‖M − reconstruct()‖/‖M‖ over the observed cells.
+        loss, nonnegative: as they were given. The loss is None if an older fit does not show it.
+        absent: what `transform` takes a sparse row's empty cells for; None if it has to be told.
         huber_delta: the Huber threshold that was used; None for the squared loss.
         row_labels, column_labels: those of a DataFrame or a labelled file, else None.
         row_offsets, column_offsets: what `center=` fitted, else None. With `scale=True` a row's
@@ -49,7 +60,7 @@ class Fit(Result):
 
     The last four can be None where weights, `slack` or a first-order method are given.
     `column_noise` is the standard deviation that a default fit took each column's noise to have,
-    in M's units; None for counts, and if every component is known.
+    in M's units; None for counts and votes, and if every component is known.
     `preference` is the value of `prefer=`'s function, or for "pure" the log-volume; else None.
     """
 
@@ -68,6 +79,13 @@ class Fit(Result):
     constant_columns: Array | None = _optional()
     preference: Array | None = _optional()
     column_noise: Array | None = _optional()
+    coder: Coder | None = _optional()  # None where the rows of x were not found one by one
+    loss: str | None = static(default=None, kw_only=True)
+    nonnegative: bool = static(default=False, kw_only=True)
+    absent: str | None = static(default=None, kw_only=True)
+
+    def _mean(self, predictor: Any) -> Any:
+        return kind_of(self.loss or "squared").mean(predictor)
 
     def _terms(self) -> tuple[AnyArray, AnyArray]:
         """x and y, with a further component for each kind of offset."""
@@ -95,8 +113,67 @@ class Fit(Result):
         x, y = (self.x, self.y) if plain else self._terms()
         if is_eager((x, y)) and is_ordinary((x, y)) and x.size * y.shape[-1] <= _QUICK_PRODUCT:
             with np.errstate(all="ignore"):
-                return jax.device_put(np.asarray(x) @ np.asarray(y))
-        return mm(jnp.asarray(x), jnp.asarray(y))
+                return jax.device_put(self._mean(np.asarray(x) @ np.asarray(y)))
+        return self._mean(mm(jnp.asarray(x), jnp.asarray(y)))
+
+    @promotion.standard
+    def transform(
+        self,
+        rows: MatrixLike,
+        mask: MatrixLike | None = None,
+        uncertainty: MatrixLike | None = None,
+        *,
+        absent: str | None = None,
+        loss: str | None = None,
+    ) -> Array:
+        """The codes of new rows: X's own update, with all else that the fit learnt held.
+
+        It works under `jit`, `vmap` and `grad`, and a row's codes do not depend on the others.
+        If the fit has row offsets, a row's offset is one more column, the last.
+
+        Args:
+            rows: in M's units, in any container that `factorize` takes. Labelled columns are
+                matched by name.
+            mask, uncertainty, absent: as in `factorize`, for these rows. Without `uncertainty`, a
+                cell is as uncertain as the average one of its column was.
+            loss: only for a fit of an older release that does not show its own.
+
+        >>> from binno_jax import factorize
+        >>> fit = factorize(np.outer([1.0, 2.0, 4.0], [3.0, 0.0, 6.0]), 1)
+        >>> fit.inverse_transform(fit.transform([[30.0, 0.0, 60.0]])).round().tolist()
+        [[30.0, 0.0, 60.0]]
+        """
+        if np.ndim(self.y) != 2:
+            raise ValueError("this is a batch of fits; use jax.vmap, or take one from it first")
+        if (name := self.loss or loss) is None or loss not in (None, name):
+            raise ValueError(
+                f"this fit was made with loss={name!r}, not {loss!r}"
+                if name
+                else "this older fit does not show its loss: pass loss='squared' or loss='poisson'"
+            )
+        rows, mask, uncertainty, told = with_columns(self.column_labels, rows, mask, uncertainty)
+        if not len(self.y):
+            raise ValueError("this fit has no component to code rows with")
+        coder = coder_of(self.replace(loss=name))
+        codes = apply.codes(
+            *apply.as_rows(coder, rows, mask, uncertainty, absent or told or self.absent)
+        )
+        roll = np.roll if isinstance(codes, np.ndarray) else jnp.roll
+        return jax.device_put(codes if self.row_offsets is None else roll(codes, -1, 1))
+
+    @promotion.standard
+    def inverse_transform(self, codes: MatrixLike) -> Array:
+        """The rows in M's units that these codes stand for, with every cell filled in."""
+        codes, rank = as_float(unwrap(codes).values, "codes", self.y.dtype), self.y.shape[-2]
+        has_offsets = self.row_offsets is not None
+        if codes.ndim != 2 or codes.shape[1] != rank + has_offsets:
+            raise ValueError(
+                f"codes must have a column for each of the {rank} components"
+                + " and one for the row's offset" * has_offsets
+                + f", got shape {codes.shape}"
+            )
+        offsets = codes[:, -1] if has_offsets else None
+        return self.replace(x=codes[:, :rank], row_offsets=offsets).reconstruct()
 
     @promotion.standard
     def predict(self, rows: Any, columns: Any, *, by: str | None = None) -> Array:
@@ -122,13 +199,13 @@ class Fit(Result):
             ) from None
         if is_traced((x, i, j)):
             i, j = jnp.broadcast_arrays(i, j)
-            return jnp.sum(jnp.take(x, i, axis=-2) * jnp.take(y, j, axis=-2), axis=-1)
+            return self._mean(jnp.sum(jnp.take(x, i, axis=-2) * jnp.take(y, j, axis=-2), axis=-1))
         i, j = (np.broadcast_to(index, shape).ravel() for index in (i, j))
         cells, y = np.empty((*x.shape[:-2], i.size), x.dtype), np.ascontiguousarray(y)
         for start in range(0, i.size, _CELLS_AT_ONCE):
             part = slice(start, start + _CELLS_AT_ONCE)
             cells[..., part] = np.einsum("...k,...k", x.take(i[part], -2), y.take(j[part], -2))
-        return jax.device_put(cells.reshape(x.shape[:-2] + shape))
+        return jax.device_put(self._mean(cells.reshape(x.shape[:-2] + shape)))
 
     def recommend(
         self, rows: Any, count: int = 10, *, exclude: MatrixLike | None, by: str | None = None
@@ -152,6 +229,7 @@ class Fit(Result):
         )
         seen = None if exclude is None else lookup.already_seen(exclude, shape, labels)
         found = lookup.best_columns(x, y, rows, count, seen)
+        found = found._replace(values=np.asarray(self._mean(found.values)))
         if not by_label or self.column_labels is None:
             return found
         names = np.fromiter([*self.column_labels, None], object)
@@ -190,9 +268,40 @@ class Fit(Result):
         return "; ".join(filter(None, (super()._words(status, far), kept)))
 
     def _summary(self) -> dict[str, Any]:
-        shown = {"error": self.error} | super()._summary() | {"lower_gap": self.lower_gap}
+        figures = {"error": self.error} | super()._summary() | {"lower_gap": self.lower_gap}
         if is_traced(self) or np.ndim(self.y) != 2 or not hasattr(self.y, "__array__"):
-            return shown
+            return figures
         living = int(np.asarray(self.y).any(1).sum())
         fewer = {"components": summary.Text(f"{living} of {len(self.y)}")}
-        return fewer | shown if living < len(self.y) else shown
+        return fewer | figures if living < len(self.y) else figures
+
+
+def coder_of(fit: Fit) -> Coder:
+    """The fit's own, or else the one that its factors show."""
+    if fit.coder is not None:
+        return fit.coder
+    return _inferred(fit.replace(state=None, history=None, row_labels=None, column_labels=None))
+
+
+@functools.partial(compilation.jit, brief=True)
+@promotion.standard
+def _inferred(fit: Fit) -> Coder:
+    assert fit.loss is not None
+    (x, y), rank = fit._terms(), len(fit.y)
+    order = np.r_[rank : rank + (fit.row_offsets is not None), :rank]  # the row's offset first
+    x, y = x.T[order], y[order]
+    scale = jnp.ones_like(y[0]) if fit.column_scale is None else fit.column_scale
+    noise = inferred.typical_noise(x, y, fit.error) * jnp.ones_like(scale)
+    if fit.column_error is not None:
+        noise = jnp.maximum(
+            divide(fit.column_error, scale), inferred.typical_noise(x, y / scale, 0)
+        )
+        noise = scale * noise.max() * jnp.sqrt(jnp.mean(divide(noise, noise.max()) ** 2))
+    threshold = None if fit.huber_delta is None else fit.huber_delta * scale
+    noise = noise if threshold is None else jnp.minimum(noise, threshold / HUBER_EFFICIENCY)
+    noise = noise if fit.column_noise is None else fit.column_noise
+    noise = jnp.where(kind_of(fit.loss).quadratic & (noise > 0), noise, 1)
+    noise = noise if fit.constant_columns is None else jnp.where(fit.constant_columns, 0, noise)
+    return inferred.from_factors(
+        fit.loss, fit.nonnegative, x, y, fit.column_offsets, noise, threshold
+    )

@@ -6,14 +6,13 @@ from binno_jax._core import trees
 from binno_jax._core.struct import Struct
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_scalar
-from binno_jax.couplings.losses import loss_for
+from binno_jax.couplings.losses import kind_of, loss_for
 from binno_jax.factorization.common.formulations import (
     Formulation,
     PolicyOverMarket,
     SparseOverLowRank,
 )
 from binno_jax.matrices.convert import as_data
-from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.problem import Problem
 
 
@@ -44,19 +43,17 @@ class Model(Struct):
         >>> float(problem.psi1(np.ones((1, 1)), np.ones((1, 1))))
         1.5
         """
-        form = formulate(self, loss == "poisson")
+        name = loss or ("squared" if huber_delta is None else "huber")
+        kind = kind_of(name)
+        form = formulate(self, kind.rates)
         if form.omitted:
             raise ValueError(f"a problem needs every weight; not set: {', '.join(form.omitted)}")
-        robust = huber_delta is not None
-        if loss == "huber" and not robust:
-            raise ValueError("a problem with loss='huber' needs huber_delta")
-        if uncertainty is None:
-            data = as_data(matrix, mask, dense=robust)
-        elif loss == "poisson":
-            raise ValueError("uncertainty cannot go with loss='poisson'")
-        else:
-            data = with_uncertainty(matrix, mask, None, uncertainty)
-        coupling = loss_for(data, loss or ("huber" if robust else "squared"), huber_delta)
+        if kind.robust and huber_delta is None:
+            raise ValueError(f"a problem with loss={name!r} needs huber_delta")
+        if uncertainty is not None and (reason := kind.refusals.get("uncertainty")):
+            raise ValueError(f"uncertainty cannot go with loss={name!r}: {reason}")
+        data = as_data(matrix, mask, None, uncertainty, dense=kind.by_cell)
+        coupling = loss_for(data, name, huber_delta)
         return trees.cast(form.problem(coupling.replace(as_rows=False)), coupling.data.dtype)
 
 

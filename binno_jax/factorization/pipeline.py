@@ -6,11 +6,15 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.linalg import divide
+from binno_jax._core.stacks import regression_of
+from binno_jax._core.types import operand
+from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.known import as_given
 from binno_jax.factorization.engines import counts as poisson
@@ -20,15 +24,16 @@ from binno_jax.factorization.engines import signed as stages
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.loops import descent, variational
 from binno_jax.factorization.loops import multiplicative as updates
-from binno_jax.factorization.request import axes
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
-from binno_jax.factorization.request.units import in_working_units, restored, unit_of
+from binno_jax.factorization.request import axes, buckets
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
+from binno_jax.factorization.request.units import in_working_units, unit_of
+from binno_jax.factorization.restore import restored
 from binno_jax.factorization.spectrum import certificate
 from binno_jax.factorization.upper.nonzeros import capped
 from binno_jax.factorization.upper.preference import chosen
 from binno_jax.factorization.weighted import bilevel, first_order, lower
 from binno_jax.matrices.adjusted import Adjusted
-from binno_jax.matrices.base import Data
+from binno_jax.matrices.padding import Margin
 from binno_jax.solvers.derivatives import refuse_derivative
 from binno_jax.solvers.methods import SOLVERS
 from binno_jax.solvers.residual import lower_residual
@@ -40,7 +45,7 @@ T = TypeVar("T", Fit, Inputs)
 class Algorithm(NamedTuple):
     """One way to fit. `Plan.algorithm` and `State.algorithm` name it."""
 
-    run: Callable[[Inputs, Plan, Units | None], Outcome]
+    run: Callable[[Inputs, Plan, WorkingUnits | None], Outcome]
     memory_axes: dict[str, str]  # of its state's memory, as `axes` writes them
 
 
@@ -54,9 +59,21 @@ ALGORITHMS = {
 }
 
 
-def resized(tree: T, plan: Plan, **lengths: int) -> T:
+def resized(tree: T, plan: Plan, r: int, **lengths: int) -> T:
     """`axes.resized`, for what this plan takes or gives."""
+    lengths |= {"r": r, "k": r + plan.centres_rows, "t": r + plan.centres_rows + 1}
     return axes.resized(tree, ALGORITHMS[plan.algorithm].memory_axes, **lengths)
+
+
+def padded(inputs: Inputs, plan: Plan) -> tuple[Inputs, Plan, bool]:
+    """In the size that nearby problems share; and whether its program is left unoptimised."""
+    loss, size = inputs.coupling, buckets.stored_size(inputs.coupling, plan)
+    margin = Margin(*(operand(np.int32(side)) for side in loss.data.shape), loss.data.dtype)
+    loss = loss.replace(
+        data=loss.data.padded_to(size[:2], margin, size.entries), rank=np.int32(plan.rank)
+    )
+    inputs = resized(inputs._replace(coupling=loss), plan, m=size.rows, n=size.columns, r=size.rank)
+    return inputs, plan._replace(rank=size.rank), buckets.is_brief(size, loss, plan)
 
 
 @promotion.standard
@@ -71,11 +88,16 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
     outcome = outcome if preferred is None else preferred.outcome
     fit = restored(_reported(outcome, plan), outcome, units)
     x, y = as_given((fit.x.T, fit.y), inputs.known) if preferred is None else preferred.factors
-    fit = fit.replace(x=x.T, y=y, preference=preferred and preferred.value)
+    coder = fit.coder
+    if coder is not None and preferred is not None:
+        coder = coder.turned(regression_of(x, fit.x.T))
+    elif coder is not None and inputs.known is not None:
+        coder = coder.turned(as_given((jnp.eye(len(y), dtype=y.dtype), fit.y), inputs.known)[0])
+    fit = fit.replace(x=x.T, y=y, preference=preferred and preferred.value, coder=coder)
     return _checked(fit, inputs)
 
 
-def _finished(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def _finished(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """The outcome within the limits on nonzeros, and how well it solves the lower level."""
     outcome = capped(ALGORITHMS[plan.algorithm].run(inputs, plan, units), plan.learns)
     assert outcome.result.state is not None
@@ -105,7 +127,7 @@ def _reported(outcome: Outcome, plan: Plan) -> Fit:
         gap = certificate.gap(*lax.stop_gradient((result.psi2, inputs.form)), found)
     settings = jnp.stack(jax.tree.leaves((model, inputs.tol, inputs.slack, delta)))
     valid = jnp.all(settings >= 0) & jnp.isfinite(trees.total(inputs.init))
-    valid &= inputs.coupling.admits_data()
+    valid &= jnp.all(inputs.coupling.admits(data.values))
     for limit in jax.tree.leaves(inputs.nonzeros):
         valid &= limit > 0
     status = jnp.where(valid, result.status, Status.NONFINITE).astype(jnp.int32)
@@ -113,12 +135,18 @@ def _reported(outcome: Outcome, plan: Plan) -> Fit:
         **vars(result.replace(x=x.T, status=status)),
         model=model,
         lower_gap=jnp.where(status == Status.NONFINITE, jnp.nan, gap),
-        error=_error(data, x, y),
+        error=_error(inputs.coupling, x, y),
         huber_delta=delta,
+        loss=plan.loss,
+        nonnegative=inputs.form.nonnegative,
+        absent=plan.absent,
     )
 
 
-def _error(data: Data, x: Array, y: Array) -> Array:
+def _error(loss: FactorCoupling, x: Array, y: Array) -> Array:
+    data = loss.data
+    if loss.linked:
+        return jnp.sqrt(divide(loss.misses(x, y).energy(), data.energy()))
     if not isinstance(data, Adjusted):
         unit = unit_of(data)
         data, x = data.mapped(lambda values: values / unit), x / unit

@@ -13,9 +13,16 @@ import jax
 import numpy as np
 
 from binno_jax._core import room
+from binno_jax._core.migrations import migrated
 from binno_jax._version import __version__
+from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import RMC, SLRF
+from binno_jax.factorization.priors.base import Prior
+from binno_jax.factorization.priors.counts import Counts
+from binno_jax.factorization.priors.nonnegative import ExponentialSlab
+from binno_jax.factorization.priors.spike_slab import SpikeAndSlab
+from binno_jax.factorization.priors.thresholds import Thresholds
 from binno_jax.io.atomic import atomic_path
 from binno_jax.io.errors import ReadError, naming
 from binno_jax.solvers.result import History, State
@@ -23,7 +30,10 @@ from binno_jax.solvers.result import History, State
 _FORMAT, _HEADER = "binno-fit", "fit.json"
 # Each version has added keyword-only fields to `Fit` or `State`, which default to None.
 _VERSION, _READABLE = 4, (1, 2, 3, 4)
-_MAPPINGS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict)}
+_PRIORS = Prior, SpikeAndSlab, ExponentialSlab, Thresholds, Counts
+_MAPPINGS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict, Coder, *_PRIORS)
+}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _LABELS = ("row_labels", "column_labels")
 
@@ -100,12 +110,14 @@ def _check_shapes(fit: Fit) -> None:
         length = fit.x.shape[-2] if name == "row_offsets" else fit.y.shape[-1]
         if (values := getattr(fit, name)) is not None and values.shape[-1:] != (length,):
             raise ValueError(f"{name} does not agree with the factors' shapes")
+    if fit.coder is not None and fit.coder.terms.shape[-1] != fit.y.shape[-1]:
+        raise ValueError("the coder does not agree with the factors' shapes")
 
 
 def _encode(node: Any, path: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
     """The JSON for `node`. Its arrays go into `arrays`, named by their paths."""
     kind = type(node)
-    if node is None or kind is str:
+    if node is None or kind is str or (kind is bool and path[-1] == "nonnegative"):
         return node
     if kind in _SEQUENCES.values():
         return {kind.__name__: [_encode(v, (*path, str(i)), arrays) for i, v in enumerate(node)]}
@@ -132,7 +144,7 @@ def _encode(node: Any, path: tuple[str, ...], arrays: dict[str, np.ndarray]) -> 
 
 
 def _decode(node: Any, saved: zipfile.ZipFile) -> Any:
-    if node is None or isinstance(node, str):
+    if node is None or isinstance(node, (str, bool)):
         return node
     ((kind, content),) = node.items()
     if kind == "array":
@@ -148,7 +160,7 @@ def _decode(node: Any, saved: zipfile.ZipFile) -> Any:
         model = _MAPPINGS[kind]()
         vars(model).update({name: fields[name] for name in vars(model)})
         return model
-    return _MAPPINGS[kind](**fields)
+    return _MAPPINGS[kind](**migrated(_MAPPINGS[kind], fields))
 
 
 def _encode_label(label: Any) -> Any:

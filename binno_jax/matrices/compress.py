@@ -22,7 +22,6 @@ from binno_jax.matrices.sparse import Sparse
 # From this share of observed cells on, dense products are the faster, and a dense array takes no
 # more memory than the entries with their indices.
 _DENSE_SHARE = 0.2
-_NO_ENTRIES = f"{NAME} stores no entries, so with absent='missing' no cell is observed"
 
 
 def sparse_data(matrix: MatrixLike, missing: bool) -> Data:
@@ -55,11 +54,17 @@ def _from_host(matrix: MatrixLike, missing: bool) -> Data:
         places = entries.row[known], entries.col[known]
         rows = csr_array((entries.data[known], places), rows.shape)
     values = _finite_values(rows, float_type(matrix.dtype))
-    if missing and not rows.nnz:
-        raise ValueError(_NO_ENTRIES)
     if missing and rows.nnz >= _DENSE_SHARE * rows.shape[0] * rows.shape[1]:
         cells, mask = (_holding(rows, a).toarray() for a in (values, np.ones(rows.nnz, bool)))
         return Masked(cells, mask=mask)
+    return indexed(values, rows.indices, rows.indptr, rows.shape[1], missing)
+
+
+def indexed(
+    values: np.ndarray, places: np.ndarray, starts: np.ndarray, width: int, missing: bool
+) -> Data:
+    """Checked rows in CSR form, indexed by column as well."""
+    rows = csr_array((values, places, starts), (len(starts) - 1, width))
     columns = _holding(rows, np.arange(rows.nnz, dtype=np.int32)).tocsc()
     by_rows, by_columns = operand(values), operand(values.take(columns.data))
     parts = by_rows, _indexed(rows), _indexed(columns), columns.data, by_columns
@@ -108,7 +113,8 @@ def _finite_values(rows: csr_array, dtype: np.dtype) -> np.ndarray:
         first = finite.argmin()
         row = np.searchsorted(rows.indptr, first, "right") - 1
         kind = "Inf" if np.isinf(rows.data[first]) else "NaN"
-        raise ValueError(f"{NAME} holds {kind} at row {row}, column {rows.indices[first]}")
+        advice = "; a missing cell needs absent='missing' or a dense matrix" * (kind == "NaN")
+        raise ValueError(f"{NAME} holds {kind} at row {row}, column {rows.indices[first]}{advice}")
     return as_float(rows.data, "the sparse matrix's data", dtype)
 
 

@@ -19,8 +19,9 @@ from binno_jax._core.validate import (
     is_traced,
 )
 from binno_jax.matrices.base import Data
-from binno_jax.matrices.containers import NAME, Contents, aligned_mask, is_sparse, unwrap
+from binno_jax.matrices.containers import NAME, Contents, aligned, aligned_mask, is_sparse, unwrap
 from binno_jax.matrices.dense import Dense, Masked
+from binno_jax.matrices.uncertainty import broadcast, spread_like, weighted
 
 _LARGE_MEAN = 1000  # times the column's range: it takes three of float32's seven digits
 
@@ -100,14 +101,59 @@ def as_data(
     matrix: MatrixLike,
     mask: MatrixLike | None = None,
     absent: str | None = None,
+    uncertainty: MatrixLike | None = None,
     *,
     dense: bool = False,
+    cells_needed: bool = True,
 ) -> Data:
     """Any supported matrix as `Data`.
 
     `absent` is what a sparse matrix's cells without entries are; by default what its container
     says, or else zeros. With `dense`, a DataFrame's sparse columns of zeros are filled in.
+    An infinite `uncertainty` hides its cell.
     """
+    if uncertainty is None:
+        data = _converted(matrix, mask, absent, dense)
+    else:
+        data = _with_uncertainty(matrix, mask, absent, uncertainty)
+    if cells_needed and not (data.complete or isinstance(matrix, Data) or is_traced(data.mask)):  # type: ignore[attr-defined]
+        _require_cells(data, is_sparse(unwrap(matrix).values))
+    return data
+
+
+def _require_cells(data: Any, sparse: bool) -> None:
+    with jax.ensure_compile_time_eval():
+        if data.mask.any():
+            return
+    if sparse:
+        raise ValueError(f"{NAME} stores no entries, so with absent='missing' no cell is observed")
+    raise ValueError("mask hides every cell; it must be True where a cell is observed")
+
+
+def _with_uncertainty(
+    matrix: MatrixLike, mask: MatrixLike | None, absent: str | None, uncertainty: MatrixLike
+) -> Data:
+    if isinstance(matrix, Data):
+        raise ValueError("uncertainty needs the matrix itself, not the result of shard_rows")
+    contents = unwrap(matrix, dense=True)
+    stated = aligned(matrix, uncertainty, "uncertainty", (0, 1))
+    if is_sparse(contents.values):
+        data = _converted(matrix, mask, absent)
+        if data.complete:
+            raise ValueError("uncertainty needs a dense matrix, or absent='missing'")
+        return weighted(data, spread_like(stated, data))
+    shape = as_real(contents.values, NAME).shape
+    check_matrix_shape(shape, NAME)
+    with batching.folding_constants((stated, mask)):
+        stated = broadcast(stated, shape)
+        given = True if mask is None else as_mask(aligned_mask(matrix, mask), shape)
+        data = _converted(matrix, (stated != np.inf) & given, absent)
+    return weighted(data, stated)
+
+
+def _converted(
+    matrix: MatrixLike, mask: MatrixLike | None, absent: str | None, dense: bool = False
+) -> Data:
     if isinstance(matrix, Data):
         data: Any = _as_sharded(matrix, mask, absent)
         return data.filled_in() if dense and getattr(data, "from_frame", False) else data
@@ -119,9 +165,6 @@ def as_data(
     values, mask = dense_values(contents, mask)
     if mask is None:
         return Dense(operand(values))
-    with jax.ensure_compile_time_eval():
-        if not is_traced(mask) and not mask.any():
-            raise ValueError("mask hides every cell; it must be True where a cell is observed")
     return Masked(operand(values), mask=operand(mask))
 
 

@@ -1,6 +1,7 @@
 """Spreading a matrix's rows over devices and hosts, which all succeed or all raise."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -76,6 +77,12 @@ def shard_rows(
         return Dense(spread(values), padding=padding)
     mask = np.ones(values.shape, bool) if mask is None else mask
     return Masked(spread(values), mask=spread(mask), padding=padding)
+
+
+def own_mesh(data: Data) -> AbstractContextManager[Any]:
+    """Within the caller's `jax.set_mesh`, rows that `shard_rows` placed still need their own."""
+    other = data.padding.devices and not jax.sharding.get_abstract_mesh().empty
+    return jax.set_mesh(data.values.sharding.mesh) if other else nullcontext()  # type: ignore[attr-defined]
 
 
 def _checked(

@@ -83,7 +83,7 @@ def rank_sweep(
         raise TypeError("a sweep shares its starts among devices, not rows: pass the matrix itself")
     inputs, plan = prepare(matrix, max(ranks), Request.of(locals(), progress=False))
     if inputs.known is not None:
-        check_known_rank(min(ranks), inputs.known)
+        check_known_rank(min(ranks), inputs.known, plan)
     if not compilation.is_eager(inputs):
         raise TypeError(
             "rank_sweep cannot run under jit, vmap or grad; transform factorize instead"

@@ -228,10 +228,11 @@ def _score(shift: Array, split: _Split, plan: Plan) -> Array:
     def fold(held: Array) -> tuple[Array, Array]:
         fit = pipeline.trace_fit(inputs._replace(coupling=inputs.coupling.only(~held)), plan)
         judge = inputs.coupling.only(held)
-        data, y = adjusted.less_offsets(judge.data, None, fit.column_offsets), fit.y
+        judge, y = judge.less_offsets(None, fit.column_offsets), fit.y
         if fit.column_scale is not None:
-            data, y = adjusted.times_columns(data, 1 / fit.column_scale), y / fit.column_scale[None]
-        judge = judge.replace(data=adjusted.less_offsets(data, fit.row_offsets, None))
+            judge = judge.replace(data=adjusted.times_columns(judge.data, 1 / fit.column_scale))
+            y = y / fit.column_scale[None]
+        judge = judge.less_offsets(fit.row_offsets, None)
         loss = jnp.where(fit.status == Status.NONFINITE, jnp.nan, judge.value(fit.x.T, y))
         return loss, judge.value(jnp.zeros_like(fit.x.T), jnp.zeros_like(fit.y))
 

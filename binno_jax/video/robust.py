@@ -5,8 +5,6 @@ NaN cells are left out. Order statistics are NumPy's: on a CPU, XLA sorts many t
 
 import numpy as np
 
-from binno_jax.factorization.coding.coder import Coder
-
 #: A cell further from the fit than this many standard deviations has no weight.
 CUTOFF = 3.0
 _GAUSSIAN_MAD = 0.6745
@@ -64,11 +62,13 @@ def regress(
     Each row of `scales` is a round of least squares on the cells within `CUTOFF` scales of the
     last round's fit, so that an outlier leaves no trace.
     """
-    # The coder takes no penalty by row. An extra cell of zero is one, and a missing cell none.
-    weights = ridge.max(1)
-    coder = Coder(np.hstack([y, np.diag(weights**0.5)]), 0 * weights, 0.0, False, None)
-    zeros = only(ridge.T > 0, np.zeros(1, np.float32))
+    given, y, cells = y, y.astype(float), np.nan_to_num(values)
+    pairs = (y[:, None] * y[None]).reshape(len(y) ** 2, -1).T
     for scale in scales:
-        near = np.abs(values - product(x, y)) < CUTOFF * scale[:, None]
-        x = coder.encode(np.hstack([only(near, values), zeros])).T.astype(np.float32)
+        near = np.abs(values - product(x, given)) < CUTOFF * scale[:, None]
+        gram = (near @ pairs).reshape(len(near), len(y), len(y))
+        diagonals = np.einsum("ijj->ij", gram)
+        # A trace of a ridge keeps dependent courses, and pixels with no cell left, solvable.
+        diagonals += ridge.T + 1e-10 * diagonals + (diagonals == 0)
+        x = np.linalg.solve(gram, ((near * cells) @ y.T)[..., None])[..., 0].T.astype(np.float32)
     return x

@@ -72,11 +72,10 @@ def minimise(
     return sweep(factor, (gram, target), shrink, _SWEEPS)
 
 
-def newton(factor: Array, gram: Array, pull: Array, nonnegative: bool, steps: int = 1) -> Array:
+def newton(factor: Array, gram: Array, pull: Array, nonnegative: bool) -> Array:
     """Newton's step for each vector, from a stack of Gram matrices and minus the slope.
 
-    If `nonnegative`, it is taken on the support that a sweep leaves, and up to the boundary: each
-    of the `steps` can take one more entry of a vector to zero.
+    If `nonnegative`, it is taken on the support that a sweep leaves, and up to the boundary.
     """
 
     def step(moved: Array, free: Array) -> Array:
@@ -85,7 +84,7 @@ def newton(factor: Array, gram: Array, pull: Array, nonnegative: bool, steps: in
         slope = jnp.where(free, pull - stacks.times(gram, moved), 0)
         return stacks.times(stacks.inverse(system), slope)
 
-    def bounded(_: Array, new: Array) -> Array:
+    def bounded(new: Array) -> Array:
         change = step(new - factor, new > 0)
         room = jnp.where(change < 0, divide(new, -change), jnp.inf)
         length = jnp.minimum(room.min(0, keepdims=True), 1)
@@ -94,7 +93,7 @@ def newton(factor: Array, gram: Array, pull: Array, nonnegative: bool, steps: in
     if not nonnegative:
         return factor + step(0 * factor, stacks.diagonals(gram) > 0)
     normal = gram[:, :, 0] if gram.shape[2] == 1 else gram, pull + stacks.times(gram, factor)
-    return batching.fori_loop(0, steps, bounded, minimise(factor, normal, Norms(), True))
+    return bounded(minimise(factor, normal, Norms(), True))
 
 
 def _shares(factor: Array, norms: Norms) -> Array:
@@ -114,9 +113,14 @@ def equalising(for_x: Array, for_y: Array) -> Array:
 
 def balanced(x: Array, y: Array, ratio: Scalar = 1.0) -> tuple[Array, Array]:
     """Each component rescaled to ‖x_j‖ = ratio·‖y_j‖; wholly zero if either half is."""
+    scale = balancing(x, y, ratio)
+    return jnp.where(scale != 0, x * scale, 0), divide(y, scale)
+
+
+def balancing(x: Array, y: Array, ratio: Scalar = 1.0) -> Array:
+    """The column that `balanced` multiplies x by."""
     for_x, for_y = row_norms(x), ratio * row_norms(y)
-    scale, kept = equalising(for_x, for_y), (for_x != 0)[:, None] & (for_y != 0)[:, None]
-    return jnp.where(kept, x * scale, 0), jnp.where(kept, y / scale, 0)
+    return jnp.where((for_x != 0)[:, None] & (for_y != 0)[:, None], equalising(for_x, for_y), 0)
 
 
 def alternate(

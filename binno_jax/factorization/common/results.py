@@ -1,5 +1,7 @@
 """From a method's factors to its `Result`."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,13 +30,19 @@ def canonical(factors: Factors, known: int = 0) -> Factors:
 
     The first `known` stay as they are.
     """
+    arrange = arrangement(factors, known)
+    return arrange(factors[0]), arrange(factors[1])
+
+
+def arrangement(factors: Factors, known: int) -> Callable[[Array], Array]:
+    """What `canonical` does to the rows of each factor."""
     x, y = factors
     strength = row_norms(x) * row_norms(y)
     free = jnp.arange(len(x)) >= known
     order = jnp.argsort(jnp.where(free, -strength, -jnp.inf))
     flip = (free & (x.max(1) < -x.min(1)))[:, None]
     # 0 − x, unlike −x, leaves no negative zeros.
-    return jnp.where(flip, 0 - x, x)[order], jnp.where(flip, 0 - y, y)[order]
+    return lambda rows: jnp.where(flip, 0 - rows, rows)[order]
 
 
 def conclude(solved: Result, point: Point, known: int = 0) -> Result:

@@ -6,14 +6,13 @@ from jax.scipy.linalg import block_diag
 
 from binno_jax._core.linalg import diagonal, eigh, inner, mm, row_norms, svd
 from binno_jax._core.stacks import inverse
-from binno_jax._core.types import Factors, Scalar
+from binno_jax._core.types import Factors, Offsets, Scalar
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.common.known import fixed_rows
 from binno_jax.factorization.loops.noise import typical
 from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.priors.gaussians import Posterior, Side
-from binno_jax.factorization.request.plan import Offsets
 from binno_jax.factorization.upper.sparsest import least_l1
 
 
@@ -55,19 +54,19 @@ def shifted(estimate: Estimate, seen: Observations, for_x: Array, for_y: Array) 
     return estimate._replace(x=estimate.x._replace(mean=x), y=estimate.y._replace(mean=y))
 
 
-def centred(estimate: Estimate, seen: Observations, only_dense: bool = False) -> Estimate:
-    """The components' means moved into the offsets; if `only_dense`, where that loses no zero."""
-    means = []
+def means(estimate: Estimate, seen: Observations, only_dense: bool = False) -> list[Array]:
+    """The components' means in x and in y; if `only_dense`, those whose removal loses no zero."""
+    found = []
     for factor, side in zip(components(estimate, seen), (seen.rows, seen.columns), strict=True):
         has_zeros = jnp.any((factor == 0) & (side.used[None] > 0), axis=1)
         fixed = fixed_rows(side.known, len(factor))[:, 0]
-        means.append(jnp.where((only_dense & has_zeros) | fixed, 0, side.average(factor)))
-    return shifted(estimate, seen, *means)
+        found.append(jnp.where((only_dense & has_zeros) | fixed, 0, side.average(factor)))
+    return found
 
 
 def principal(estimate: Estimate, seen: Observations, over_noise: bool = False) -> Estimate:
     """Orthogonal, balanced components, strongest first: in M, or in M over its noise."""
-    estimate = centred(estimate, seen)
+    estimate = shifted(estimate, seen, *means(estimate, seen))
     known = seen.known_count
     estimate = _apart_from_known(estimate, seen) if known else estimate
     x, y = (factor[known:] for factor in components(estimate, seen))

@@ -8,16 +8,15 @@ from binno_jax._core import trees
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Factors
 from binno_jax.couplings.poisson import PoissonLoss
-from binno_jax.factorization.common.coordinate import balanced
+from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
-from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.loops.multiplicative import Multiplicative, smoothed, with_zeros
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.engines.ending import ended
+from binno_jax.factorization.loops.multiplicative import Multiplicative, finished
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
 from binno_jax.factorization.starts import counts as start
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
 from binno_jax.solvers import driver
-from binno_jax.solvers.base import evaluate
 
 # Counts that vary little start better from their roots, and those with a few huge cells from
 # themselves. Only the loss tells which.
@@ -26,7 +25,7 @@ _RACE = 8, 100  # iterations: a large matrix shows the better start soon, and a 
 _RACE_ENTRIES = 2e6
 
 
-def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """Maximum likelihood has no weights, so ψ1 and ψ2 are both H."""
     loss, rank = inputs.coupling.for_iteration(), inputs.rank(plan)
     assert isinstance(loss, PoissonLoss)
@@ -36,11 +35,10 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     solver, problem = Multiplicative(loss, fixed, freedom), Problem(loss, *[(Zero(), Zero())] * 2)
     first = inputs.state or _start(inputs, plan, solver, problem)
     result = driver.run(solver, problem, first, inputs.tol, plan.options)
-    x, y = smoothed(loss, with_zeros(loss, (result.x, result.y), fixed), fixed)
-    x, y = trees.select(fixed, (x, y), balanced(x, y))
-    result = conclude(result, evaluate(problem, x, y), inputs.known_count)
-    form = inputs.form.unweighted(data.dtype)
-    return Outcome(inputs._replace(form=form), None, result)
+    y, prior = finished(loss, (result.x, result.y), fixed)
+    coder = Coder.of(plan.loss, prior, y, data.live()[1])
+    inputs = inputs._replace(form=inputs.form.unweighted(data.dtype))
+    return ended(inputs, problem, result, (coder.solved(data), y), coder)
 
 
 def _start(inputs: Inputs, plan: Plan, solver: Multiplicative, problem: Problem) -> Factors:

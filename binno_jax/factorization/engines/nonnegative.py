@@ -9,15 +9,15 @@ from binno_jax._core import trees
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Factors
 from binno_jax.couplings.factors import CellLoss
-from binno_jax.factorization.common.coordinate import balanced
+from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.common.formulations import Scales
 from binno_jax.factorization.common.known import fixed_rows, in_place_of_the_nearest
-from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.engines.product import OUTLYING, best_product
+from binno_jax.factorization.engines.ending import ended
+from binno_jax.factorization.engines.product import OUTLYING, ROUGH_ROUNDS, ROUGH_TOL, best_product
 from binno_jax.factorization.loops.descent import Descent
 from binno_jax.factorization.loops.noise import typical
-from binno_jax.factorization.priors.nonnegative import margins_of
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.priors.base import margins_of
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
 from binno_jax.factorization.spectrum import columns, rule, variances
 from binno_jax.factorization.spectrum.svd import Spectrum
 from binno_jax.factorization.spectrum.weighting import Given
@@ -26,11 +26,9 @@ from binno_jax.factorization.starts.stated import best_of_several
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.solvers import driver
-from binno_jax.solvers.base import evaluate
 from binno_jax.solvers.driver import Options
 
 _PROBES = 2  # searches of the residual, each with both signs: often only one has a nonnegative part
-_ROUNDS, _ROUGHLY = 50, 1e-5  # of the signed fit that a start is made from
 _MOST_GAIN = 2  # a column that is fitted exactly, such as a unanimous vote, must not rule the fit
 
 
@@ -45,13 +43,11 @@ class _Outline(NamedTuple):
     delta: Array | None = None
 
 
-def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """The weights only price the result, as ψ1 and ψ2.
 
     They do not depend on `init`, so the members of a sweep can be compared.
     """
-    if inputs.state is not None and not inputs.state.memory:  # a closed form's
-        raise ValueError("state was left by a fit with another model, or without nonnegative=True")
     data, rank = inputs.coupling.data, inputs.rank(plan)
     draws, (m, n) = start.random_rows(data, rank, inputs.key), data.sides
     assert units is not None
@@ -82,15 +78,21 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
         first_noise=found.variance,
         floor=start.least_noise(even.data, values),
         mass=adjusted.column_sums(even.data).sum(),
-        trust=jnp.where(found.only_noise, 1, variances.shrinkage(data, rank.real)),
+        prior_weight=jnp.where(found.only_noise, 1, variances.shrinkage(data, rank.real)),
         tol=inputs.tol,
     )
     first = inputs.state or _start(inputs._replace(coupling=even), plan, found)
-    result = driver.run(solver, form.problem(even.for_iteration()), first, inputs.tol, plan.options)
-    factors = result.x, result.y / gains
-    factors = trees.select(solver.fixed, factors, balanced(*factors))
-    result = conclude(result, evaluate(form.problem(inputs.coupling), *factors), inputs.known_count)
-    return Outcome(inputs, None, result, noise=scales.noise / found.gains)
+    loss = even.for_iteration()
+    result = driver.run(solver, form.problem(loss), first, inputs.tol, plan.options)
+    assert result.state is not None
+    prior, variance = solver.learnt(loss, result.state)
+    y, noise = result.y / gains, jnp.sqrt(variance) / found.gains * data.live()[1]
+    coder = Coder.of(plan.loss, prior, y, noise)
+    if loss.threshold is not None:
+        coder = coder.replace(threshold=jnp.full_like(noise, loss.threshold / jnp.sqrt(variance)))
+    x = coder.solved(data, result.x)
+    outcome = ended(inputs, form.problem(inputs.coupling), result, (x, y), coder)
+    return outcome._replace(noise=scales.noise / found.gains)
 
 
 def _from_a_sketch(inputs: Inputs, plan: Plan, draws: Array) -> _Outline:
@@ -108,11 +110,11 @@ def _from_a_sketch(inputs: Inputs, plan: Plan, draws: Array) -> _Outline:
     return _Outline(*even, kept, verdict.leaves_noise(rank))
 
 
-def _from_a_signed_fit(inputs: Inputs, plan: Plan, units: Units, draws: Array) -> _Outline:
+def _from_a_signed_fit(inputs: Inputs, plan: Plan, units: WorkingUnits, draws: Array) -> _Outline:
     """With that fit's Huber threshold and column noise; and the sketch of M as it fills it."""
-    rounds = plan._replace(options=Options("auto", _ROUNDS, history=False))
+    rounds = plan._replace(options=Options("auto", ROUGH_ROUNDS, history=False))
     counted = None if inputs.counted is None else inputs.counted + inputs.known_count
-    tol, rank = jnp.full_like(inputs.tol, _ROUGHLY), inputs.rank(plan)
+    tol, rank = jnp.full_like(inputs.tol, ROUGH_TOL), inputs.rank(plan)
     signed = inputs._replace(state=None, known=None, tol=tol, counted=counted)
     found = best_product(signed, rounds, units, shrunk=True)
     data, noise, seen = inputs.coupling.data, found.noise, found.seen

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide
+from binno_jax._core.types import Offsets
+from binno_jax.couplings.linked import LinkedLoss
 from binno_jax.factorization.common.outliers import winsorised
 from binno_jax.factorization.common.results import closed_form
 from binno_jax.factorization.common.starts import Rank
@@ -14,7 +16,7 @@ from binno_jax.factorization.loops import variational
 from binno_jax.factorization.loops.noise import Noise, typical
 from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.loops.variational import Estimate
-from binno_jax.factorization.request.plan import Inputs, Offsets, Plan, Units
+from binno_jax.factorization.request.plan import Inputs, Plan, WorkingUnits
 from binno_jax.factorization.spectrum import columns, rule, variances
 from binno_jax.factorization.spectrum.svd import Spectrum, truncated_svd
 from binno_jax.factorization.spectrum.weighting import Given
@@ -25,6 +27,8 @@ from binno_jax.solvers.result import Result
 
 #: In Huber thresholds: four standard deviations.
 OUTLYING = 3
+#: The rounds and the tolerance of a fit that only fills holes, or makes a start.
+ROUGH_ROUNDS, ROUGH_TOL = 50, 1e-5
 _ONE_UNIT = 1.5  # noise within this factor of the typical is no sign of another unit
 _ENOUGH_CELLS = 2 * variances.FEWEST_CELLS
 
@@ -43,25 +47,27 @@ class Product(NamedTuple):
     tail: Array  # the energy beyond that
 
 
-def best_product(inputs: Inputs, plan: Plan, units: Units, shrunk: bool = False) -> Product:
+def best_product(inputs: Inputs, plan: Plan, units: WorkingUnits, shrunk: bool = False) -> Product:
     """The posterior of the components that the rule keeps.
 
     If `shrunk`, stated uncertainties take nothing from its shrinkage.
     """
     coupling, data = inputs.coupling, inputs.coupling.data
-    pooled = _pools_offsets(data, plan)
+    pooled = coupling.linked or _pools_offsets(data, plan)
     seen = Observations.of(data, _anchors(units), pooled, inputs.known)
     if not (coupling.by_cell or plan.scale or inputs.known is not None):
         return _in_closed_form(inputs, plan, seen, units.rounding)
-    calm = winsorised(data, True) if coupling.robust else data
+    calm = winsorised(data, True) if coupling.robust else coupling.as_quadratic().data
     noise = _noise(inputs, plan, calm, units.rounding)
     if closely := data.precision is not None and not shrunk:
         noise = noise._replace(share=variances.shrinkage(data, inputs.rank(plan).real) ** 2)
     first, alive, spectrum, tail = start.estimate(inputs, plan, calm, seen, noise, closely)
+    if coupling.linked:
+        first = first._replace(variance=jnp.ones_like(first.variance))
     estimate, result = variational.iterate(
         first, inputs.state, seen, noise, alive, inputs.tol, plan.options
     )
-    if seen.weights is None and not noise.measures_columns:  # the columns share one covariance
+    if not (coupling.by_cell or noise.measures_columns):  # the columns share one covariance
         shared = seen.columns.average(estimate.y.covariance)[:, :, None]
         estimate = estimate._replace(y=estimate.y._replace(covariance=shared))
     estimate = basis.principal(estimate, seen, over_noise=noise.by_column)
@@ -93,7 +99,7 @@ def _in_closed_form(inputs: Inputs, plan: Plan, seen: Observations, floor: Array
     estimate = variational.closed_form(even.spectrum, kept, even.variance, seen)
     x, y = basis.components(estimate, seen)
     result = closed_form((x, y / even.gains[None]), plan.options)
-    noise = Noise(False, False, None, floor, even.gains, False, jnp.ones_like(floor))
+    noise = Noise(False, inputs.coupling, floor, even.gains, False, jnp.ones_like(floor))
     return Product(estimate, result, seen, noise, even.gains, verdict, kept, spectrum, tail)
 
 
@@ -101,12 +107,13 @@ def _noise(inputs: Inputs, plan: Plan, calm: Data, floor: Array) -> Noise:
     """Each column has its own, unless the user's uncertainties or threshold state it."""
     coupling, spreads = inputs.coupling, variances.spreads_of(calm)
     by_column = plan.scale or (calm.precision is None and coupling.threshold is None)
+    by_column &= not coupling.linked
     if by_column:
         squares = divide(adjusted.column_squares(calm), adjusted.counts(calm)[1])
         size = divide(jnp.maximum(squares, spreads) * calm.sides[1], squares.sum())
         floor = floor * jnp.where(size > 0, size, 1)
     share = jnp.ones((), calm.dtype)
-    return Noise(by_column, coupling.robust, coupling.threshold, floor, spreads, plan.scale, share)
+    return Noise(by_column, coupling, floor, spreads, plan.scale, share)
 
 
 def _verdict(
@@ -121,21 +128,27 @@ def _verdict(
     """On the components that are not known."""
     (x, y), known = basis.components(estimate, seen), inputs.known_count
     places = jnp.arange(len(x))[:, None] - known
-    data = adjusted.less_offsets(seen.data, *basis.offsets(estimate, seen))
+    data, variance, loss = seen.data, estimate.variance, inputs.coupling
+    if isinstance(loss, LinkedLoss):  # judged by its working values, with a typical weight of 1
+        factors = seen.factors(estimate.x.mean, estimate.y.mean)
+        weights, data = loss.weights(*factors), data.only(data.observed())
+        variance = divide(data.cells(), weights.sum())[None]
+        data = data.holding(loss.working(*factors)).replace(precision=weights * variance[0])
+    data = adjusted.less_offsets(data, *basis.offsets(estimate, seen))
 
     def completed(count: Array) -> Data:
         if not inputs.coupling.by_cell:
             return seen.data
         first = jnp.where(places < count, x, 0)
         misses = data.standardised(-data.residual(first, y))
-        if noise.robust:
+        if loss.robust:
             bound = data.by_column(OUTLYING * noise.threshold(estimate.variance) + 0 * y[0])
             misses = jnp.clip(misses, -bound, bound)
         return adjusted.plus(data.holding(misses), first, y)
 
     given = Given.of(data, (plan.centres_rows, plan.centres_columns), inputs.known)
     m, n = data.sides
-    variance = estimate.variance * m * n / data.cells()  # as if the cells were spread evenly
+    variance = variance * m * n / data.cells()  # as if the cells were spread evenly
     verdict = rule.of_fit(
         completed, given, (x[known:], y[known:]), variance, free, floor, inputs.key
     )
@@ -175,6 +188,6 @@ def _pools_offsets(data: Data, plan: Plan) -> Array | bool:
     )
 
 
-def _anchors(units: Units) -> Offsets:
+def _anchors(units: WorkingUnits) -> Offsets:
     rows, columns = units.offsets
     return rows, None if columns is None else columns + units.levels

@@ -1,98 +1,85 @@
-"""X alone, when every component is known: least squares for each row, under any quadratic loss."""
+"""X alone, when every component is known: the coder without a prior, and Huber's threshold."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.block import Block
-from binno_jax._core.linalg import divide, inner
-from binno_jax._core.stacks import times
+from binno_jax._core.linalg import divide
 from binno_jax._core.struct import static
-from binno_jax.couplings.factors import CellLoss, FactorCoupling
-from binno_jax.factorization.common.coordinate import newton
-from binno_jax.factorization.common.results import Unvalued, conclude
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.factorization.coding.record import Coder
+from binno_jax.factorization.common.results import Unvalued
+from binno_jax.factorization.engines.ending import ended
+from binno_jax.factorization.priors.base import Prior
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
-from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem
 from binno_jax.prox import Zero
 from binno_jax.solvers import driver
-from binno_jax.solvers.base import Memory, Point, Solver, Step, evaluate
+from binno_jax.solvers.base import Memory, Point, Solver, Step
 from binno_jax.solvers.result import State
 
-MEMORY_AXES = {"x_offsets": "m", "y_offsets": "n"}
-_BOUNDARY_STEPS = 3
+MEMORY_AXES: dict[str, str] = {}
 
 
-class _Reweighted(Solver):
-    """Update x with the rows' offsets, then the columns' offsets, then the Huber threshold."""
+class _Recoding(Solver):
+    """Measure the threshold by the last codes' misses, if it is not given; then code the rows."""
 
     loss: FactorCoupling
     floor: Array  # a variance
+    name: str = static()
     nonnegative: bool = static()
-    centres: tuple[bool, bool] = static()
 
-    def current(self, memory: Memory) -> FactorCoupling:
-        """The loss under the memory's threshold, with its column offsets taken off."""
-        loss = self.loss.with_threshold(memory["delta"])
-        offsets = memory["y_offsets"] if self.centres[1] else None
-        return loss.replace(data=adjusted.less_offsets(loss.data, None, offsets))
+    def coder(self, y: Array, delta: Array) -> Coder:
+        live, prior = self.loss.data.live()[1], Prior.flat(y, self.nonnegative)
+        if not self.loss.robust:
+            return Coder.of(self.name, prior, y, live)
+        coder = Coder.of(self.name, prior, y, live * delta / HUBER_EFFICIENCY)
+        return coder.replace(threshold=live * HUBER_EFFICIENCY)
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
-        loss, rank, old, y = self.current(memory), len(point.x.value), point.x.value, point.y.value
-        if self.centres[0]:
-            old = jnp.concatenate([old, memory["x_offsets"][None]])
-            y = jnp.concatenate([y, loss.data.live()[1][None]])
-        (gram, target), memory = loss.normal_x(old, y), dict(memory)
-        gram = gram if gram.ndim == 3 else gram[:, :, None]
-        x = newton(old, gram, target - times(gram, old), self.nonnegative, _BOUNDARY_STEPS)
-        if self.centres[0]:
-            memory["x_offsets"] = x[rank]
-        delta = memory["delta"]
-        if isinstance(loss, CellLoss):
-            data, misses, weights = loss.data, loss.data.residual(x, y), loss.weights(x, y)
-            sums = adjusted.column_sums(data, weights * misses), adjusted.column_sums(data, weights)
-            memory["y_offsets"] -= divide(*sums) * self.centres[1]
-            if loss.robust and self.loss.threshold is None:
-                memory["delta"] = self._threshold(data.standardised(misses), delta, len(y))
-        value = self.current(memory).value(x, y)
-        # The default tolerance stops when the fitted cells move by 1e-5 of their size.
-        step, size = (jnp.sum(inner(f, f) * inner(y, y)) for f in (x - old, x))
-        settling = jnp.abs(memory["delta"] / delta - 1) / 100
-        moved = jnp.maximum(jnp.sqrt(divide(jnp.abs(step), size)), settling) / 10
-        point = Point(Block(x[:rank]), point.y, value, point.penalties)
-        return Step(point, moved[None], (0.0, 0.0, jnp.nan, jnp.nan), memory)
+        x, y, delta, start = point.x.value, point.y.value, memory["delta"], None
+        if self.loss.robust and self.loss.threshold is None:
+            delta, start = self._threshold(x, y, delta), x
+        x = self.coder(y, delta).solved(self.loss.data, start)
+        point = Point(
+            Block(x), point.y, self.loss.with_threshold(delta).value(x, y), point.penalties
+        )
+        # The default tolerance stops when the threshold moves by a thousandth.
+        moved = jnp.abs(divide(delta, memory["delta"]) - 1) / 1000
+        return Step(point, moved[None], (0.0, 0.0, jnp.nan, jnp.nan), memory | {"delta": delta})
 
-    def _threshold(self, misses: Array, delta: Array, spent: int) -> Array:
+    def _threshold(self, x: Array, y: Array, delta: Array) -> Array:
         data = self.loss.data
-        left = jnp.maximum(data.cells() - spent * data.sides[0], data.cells() / 20)
+        left = jnp.maximum(data.cells() - len(y) * data.sides[0], data.cells() / 20)
         cap = (ROBUST_CLIP * delta / HUBER_EFFICIENCY) ** 2 * left / data.cells()
-        variance = jnp.minimum(misses**2, cap).sum() * (2 / ROBUST_CLIP**2) / left
-        return HUBER_EFFICIENCY * jnp.sqrt(jnp.maximum(variance, self.floor))
+        squares = jnp.minimum(data.standardised(data.residual(x, y)) ** 2, cap)
+        return HUBER_EFFICIENCY * jnp.sqrt(
+            jnp.maximum(squares.sum() * (2 / ROBUST_CLIP**2) / left, self.floor)
+        )
 
     def progress(self, before: Point, step: Step, memory: Memory) -> Array:
         return step.change[0]
 
 
-def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """There is no shrinkage and there are no weights, so ψ1 and ψ2 are both H."""
     assert units is not None and inputs.known is not None
-    loss, (m, n), dtype = inputs.coupling, inputs.coupling.data.stored_shape, inputs.known.dtype
-    centres, plain = (plan.centres_rows, plan.centres_columns), [(Zero(), Zero())] * 2
-    solver = _Reweighted(loss, 100 * units.rounding, inputs.form.nonnegative, centres)
+    loss, dtype, plain = inputs.coupling, inputs.known.dtype, [(Zero(), Zero())] * 2
+    solver = _Recoding(loss, 100 * units.rounding, plan.loss, inputs.form.nonnegative)
     y = jnp.pad(inputs.known, ((0, plan.rank - inputs.known_count), (0, 0)))
     size = jnp.sqrt(units.total / loss.data.cells() + solver.floor)
-    memory = {"x_offsets": jnp.zeros(m, dtype), "y_offsets": jnp.zeros(n, dtype)}
-    memory["delta"] = size if loss.threshold is None else loss.threshold
-    x, unknown = jnp.zeros((plan.rank, m), dtype), jnp.full((), jnp.inf, dtype)
+    memory = {"delta": size if loss.threshold is None else loss.threshold}
+    x, unknown = (
+        jnp.zeros((plan.rank, loss.data.stored_shape[0]), dtype),
+        jnp.full((), jnp.inf, dtype),
+    )
     start = inputs.state or State(x, y, jnp.int32(0), unknown, memory, plan.options.method)
     result = driver.run(solver, Problem(Unvalued(), *plain), start, inputs.tol, plan.options)
     assert result.state is not None
-    memory = result.state.memory
-    loss = solver.current(memory)
-    rows, columns = (
-        memory[f"{n}_offsets"] if on else None for n, on in zip("xy", centres, strict=True)
+    delta = result.state.memory["delta"]
+    inputs = inputs._replace(
+        coupling=loss.with_threshold(delta), form=inputs.form.unweighted(dtype)
     )
-    loss = loss.replace(data=adjusted.less_offsets(loss.data, rows, None))
-    result = conclude(result, evaluate(Problem(loss, *plain), result.x, result.y), plan.rank)
-    inputs = inputs._replace(coupling=loss, form=inputs.form.unweighted(dtype))
-    return Outcome(inputs, None, result, (rows, columns))
+    problem, coder = Problem(inputs.coupling, *plain), solver.coder(result.y, delta)
+    return ended(inputs, problem, result, (result.x, result.y), coder)

@@ -12,21 +12,23 @@ from jax import Array
 from binno_jax._core import batching
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import diagonal, divide, inner, row_norms
-from binno_jax._core.types import Factors
+from binno_jax._core.types import Factors, Scalar
 from binno_jax.couplings.base import Move
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.loops import moves
+from binno_jax.factorization.priors.base import Margins
 from binno_jax.factorization.priors.nonnegative import (
     COLUMNS,
     ComponentPriors,
-    Margins,
+    ExponentialSlab,
     Subproblem,
     total,
     update,
 )
-from binno_jax.factorization.starts.nonnegative import reach
+from binno_jax.matrices.base import Data
 from binno_jax.problem import Problem
 from binno_jax.solvers.base import Memory, Point, Solver, Step, arrive
+from binno_jax.solvers.result import State
 
 MEMORY_AXES = {"x": "rm", "y": "rn", "x_prior": "r_", "y_prior": "r_"}
 # Each parameter fits one variance of noise. At the default tolerance the run has settled when an
@@ -77,7 +79,7 @@ class Descent(Solver):
     first_noise: Array  # variances of a cell: as the spectrum has it, and the least to assume
     floor: Array
     mass: Array  # the sum of M
-    trust: Array
+    prior_weight: Array
     tol: Array
 
     def init(self, point: Point) -> Memory:
@@ -118,7 +120,7 @@ class Descent(Solver):
                 noise,
                 shifts[side],
                 self.fixed & (side == 1),
-                self.trust,
+                self.prior_weight,
             )
             prior = ComponentPriors.unpack(memory[f"{name}_prior"])
             new, prior = update(old, prior, block, self.margins[side], cutting)
@@ -152,6 +154,15 @@ class Descent(Solver):
             "pace": jnp.stack(pace.after(rise > 0, size)),
         }
         return Step(new, change, (0.0, 0.0, jnp.nan, jnp.nan), memory | learnt)
+
+    def learnt(self, coupling: FactorCoupling, state: State) -> tuple[ExponentialSlab, Array]:
+        """X's prior and the variance of a cell, where a run ended."""
+        point = Point(Block(state.x), Block(state.y), coupling.value(state.x, state.y), self.tol)
+        noise = self._noise(coupling, point, state.memory)
+        priors = (ComponentPriors.unpack(state.memory[f"{name}_prior"]) for name in "xy")
+        return ExponentialSlab.learnt(
+            state.x, *priors, self.margins[0], self.prior_weight, noise
+        ), noise
 
     def _noise(self, coupling: FactorCoupling, point: Point, memory: Memory) -> Array:
         """The variance of a cell, allowing for what the fit has absorbed."""
@@ -202,7 +213,7 @@ class Descent(Solver):
         due = live & ~memory["cutting"] & (settled | ((k > 0) & (k % _REVIEW_EVERY == 0)))
         old, critical, no = (
             (point.x.value, point.y.value),
-            noise * reach(coupling.data),
+            noise * _noise_edge(coupling.data),
             due & False,
         )
 
@@ -215,7 +226,9 @@ class Descent(Solver):
             allowed = self.components & intact & (revivals < _REVIVALS)
             # Parts can outnumber M's rank, but only a misfit beyond the noise calls for that.
             misfit = 2 * point.coupling / coupling.data.cells()
-            least = jnp.where(misfit > self.first_noise, misfit * reach(coupling.data), jnp.inf)
+            least = jnp.where(
+                misfit > self.first_noise, misfit * _noise_edge(coupling.data), jnp.inf
+            )
             new, grown = moves.revived(coupling, new, allowed, self.probes, least, self.kept)
             ready = intact & settled & ~grown
             rows, allowed = self.margins[0].live, self.components & ready & ~self.fixed.any()
@@ -223,8 +236,8 @@ class Descent(Solver):
             moved = merges | grown | gathered
             loss = batching.rarely(moved, lambda: coupling.value(*new), point.coupling)
             # A merge after a revival may only undo it, so few of those are allowed.
-            spent = jnp.where(grown, 1, jnp.where(merges & (revivals > 0), 3, 0))
-            return new, loss, revivals + spent.astype(revivals.dtype), moved, ready
+            charge = jnp.where(grown, 1, jnp.where(merges & (revivals > 0), 3, 0))
+            return new, loss, revivals + charge.astype(revivals.dtype), moved, ready
 
         (x, y), loss, revivals, moved, ready = batching.cond(
             batching.any_member(due), review, lambda: (old, point.coupling, revivals, no, no)
@@ -234,3 +247,9 @@ class Descent(Solver):
         changed |= {"revivals": revivals, "cutting": memory["cutting"] | ready}
         blocks = point.x._replace(value=x), point.y._replace(value=y)
         return Point(*blocks, loss, point.penalties), memory | changed
+
+
+def _noise_edge(data: Data) -> Scalar:
+    """The squared error that one component can remove from pure noise of variance 1."""
+    m, n = data.sides
+    return (m**0.5 + n**0.5) ** 2

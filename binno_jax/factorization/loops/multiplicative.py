@@ -6,14 +6,15 @@ from jax import Array
 from binno_jax._core import batching
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide
-from binno_jax._core.types import Factors, Scalar
+from binno_jax._core.types import Factors
 from binno_jax.couplings.poisson import PoissonLoss
+from binno_jax.factorization.priors.counts import Counts, ahead, pruned, smoothed
 from binno_jax.matrices import adjusted
 from binno_jax.problem import Problem
 from binno_jax.solvers.base import Memory, Point, Solver, Step
 
 MEMORY_AXES = {"x": "rm", "y": "rn", "pull": "rm"}
-_MOST_MOMENTUM, _LONGEST_LEAP = 0.95, 1.0  # a leap is in the logarithm
+_MOST_MOMENTUM = 0.95
 _LEAST = 1e-9  # of a component's largest entry: from there an entry can grow back
 # At the default tolerance the run has settled when an iteration changes the deviance by this
 # share of what its parameters would fit of pure noise.
@@ -44,10 +45,10 @@ class Multiplicative(Solver):
         loss, x, y, run = self.loss, point.x.value, point.y.value, memory["run"]
         momentum = jnp.minimum(run / (run + 3), _MOST_MOMENTUM)
         plain_x = _updated(x, memory["pull"], loss.exposure_x(y))
-        x = _ahead(plain_x, memory["x"], momentum)
+        x = ahead(plain_x, memory["x"], momentum)
         plain_y = _updated(y, loss.ratios(x, y).towards_y(x), loss.exposure_y(x))
         plain_y = jnp.where(self.fixed, y, plain_y)
-        y = jnp.where(self.fixed, y, _ahead(plain_y, memory["y"], momentum))
+        y = jnp.where(self.fixed, y, ahead(plain_y, memory["y"], momentum))
         value, ratios = loss.value_and_ratios(x, y)
 
         change = value - point.coupling
@@ -87,42 +88,16 @@ def _updated(factor: Array, pull: Array, exposure: Array) -> Array:
     return jnp.where(exposure > 0, jnp.where(pull > 0, jnp.maximum(new, least), 0), factor)
 
 
-def _ahead(new: Array, old: Array, momentum: Array) -> Array:
-    leap = jnp.log(jnp.where((new > 0) & (old > 0), divide(new, old), 1))
-    return new * jnp.exp(momentum * jnp.clip(leap, -_LONGEST_LEAP, _LONGEST_LEAP))
-
-
-def with_zeros(loss: PoissonLoss, factors: Factors, fixed: Array) -> Factors:
-    """Without the entries that account for next to none of the counts.
-
-    An entry accounts for itself times its pull. Some component takes 1/r of each count, so no
-    positive cell is left with a rate of zero.
-    """
-    (x, y), values = factors, loss.data.values
-    ratios = loss.ratios(x, y)
-    least = jnp.min(jnp.where(values > 0, values, jnp.inf), initial=jnp.inf)
-    least /= 10 * jnp.maximum(jnp.any(y > 0, axis=1).sum(dtype=x.dtype), 1)
-    x_unused = (x * ratios.towards_x(y) < least) & (loss.exposure_x(y) > 0)
-    y_unused = (y * ratios.towards_y(x) < least) & (loss.exposure_y(x) > 0)
-    return jnp.where(x_unused, 0, x), jnp.where(y_unused & ~fixed, 0, y)
-
-
-def smoothed(loss: PoissonLoss, factors: Factors, fixed: Array) -> Factors:
-    """With half a count more in each row and column that has a hole, spread as in an average one.
-
-    Maximum likelihood gives a rate of zero to what it has not seen, though the hole may hold it.
-    Half a count is Jeffreys's prior.
-    """
+def finished(loss: PoissonLoss, factors: Factors, fixed: Array) -> tuple[Array, Counts]:
+    """Y with its zeros and its allowance for holes, and the prior that gives X the same."""
     (x, y), data = factors, loss.data
-    if data.complete:
-        return factors
-    half = jnp.min(jnp.where(data.values > 0, data.values, data.values.max())) / 2
-    cells = adjusted.counts(data)
-
-    def lifted(factor: Array, exposure: Array, cells: Array, length: Scalar) -> Array:
-        average = factor.sum(1, keepdims=True)
-        size = divide(half, jnp.sum(average * exposure, axis=0))
-        return factor + average * jnp.where((cells < length) & (cells > 0), size, 0)[None]
-
-    x = lifted(x, loss.exposure_x(y), cells[0], data.sides[1])
-    return x, jnp.where(fixed, y, lifted(y, loss.exposure_y(x), cells[1], data.sides[0]))
+    least = jnp.min(jnp.where(data.values > 0, data.values, jnp.inf), initial=jnp.inf)
+    least, exposure = jnp.where(least < jnp.inf, least, 0), loss.exposure_y(x)
+    new = pruned(y, loss.ratios(x, y).towards_y(x), exposure, least, y.any(1).sum(dtype=y.dtype))
+    if not data.complete:
+        average, cells = new.sum(1, keepdims=True), adjusted.counts(data)[1]
+        new = smoothed(new, average, exposure, least, cells, data.sides[0])
+    average = x.sum(1, keepdims=True) / data.sides[0]
+    return jnp.where(fixed, y, new), Counts.flat(
+        x, True, jnp.hstack([average, least + 0 * average])
+    )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide, mm
+from binno_jax.couplings.factors import CellLoss, FactorCoupling
 from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.spectrum import variances
 from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY, ROBUST_CLIP
@@ -22,8 +23,7 @@ class Noise(NamedTuple):
     """How the noise is modelled."""
 
     by_column: bool
-    robust: bool
-    delta: Array | None  # a Huber threshold that the user set
+    loss: FactorCoupling  # with a threshold, if the user set one
     floor: Array  # the variance of M's own rounding: one for all columns, or one for each
     spreads: Array  # the columns' own variances
     scaled: bool  # whether M's units no longer count
@@ -32,7 +32,7 @@ class Noise(NamedTuple):
     @property
     def measures_columns(self) -> bool:
         """A robust variance of all cells at once would ignore a minority of larger columns."""
-        return self.by_column or self.robust
+        return self.by_column or self.loss.robust
 
     def assumed(self, measured: Array, seen: Observations) -> Array:
         """The variance that the fit works with: one for each column, or their mean."""
@@ -58,38 +58,48 @@ class Noise(NamedTuple):
 
     def threshold(self, variance: Array) -> Array:
         """The Huber threshold that goes with a variance."""
-        given = None if self.delta is None else jnp.zeros_like(variance) + self.delta
-        return HUBER_EFFICIENCY * jnp.sqrt(variance) if given is None else given
+        given = self.loss.threshold
+        return HUBER_EFFICIENCY * jnp.sqrt(variance) if given is None else 0 * variance + given
 
-    def reweighted(self, seen: Observations, x: Array, y: Array, variance: Array) -> Observations:
-        """The observations with less weight on the cells that the fit misses by far, if robust."""
-        if not self.robust:
-            return seen
-        data = seen.data
-        size = jnp.abs(data.standardised(data.residual(*seen.factors(x, y))))
-        delta = _by_cell(seen, self.threshold(variance))
-        weights = delta / jnp.maximum(size, delta)
-        missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
-        weights /= jnp.maximum(missing**2 * size / (_GROSS * delta), 1)
-        weights = jnp.where(data.observed(), weights, 0)
-        # A small threshold changes which cells count, not how much the data knows.
-        return seen.weighted(weights * divide(data.cells(), weights.sum()))
+    def cutoff(self) -> Array:
+        """`HuberLoss.cutoff`."""
+        data = self.loss.data
+        return (1 - data.cells() / (data.sides[0] * data.sides[1])) ** 2 / _GROSS
+
+    def reweighted(
+        self, seen: Observations, x: Array, y: Array, variance: Array
+    ) -> tuple[Observations, Array | float]:
+        """With the loss's weights and working values at this fit; and what they were scaled by."""
+        if not (self.loss.robust or self.loss.linked):
+            return seen, 1.0
+        loss, (x, y), data = self.loss.replace(data=seen.data), seen.factors(x, y), seen.data
+        assert isinstance(loss, CellLoss)
+        if loss.robust:
+            loss = loss.replace(
+                delta=_by_cell(seen, self.threshold(variance)), cutoff=self.cutoff()
+            )
+        weights, gain = loss.weights(x, y), jnp.ones((), data.dtype)
+        if loss.robust:  # a small threshold changes which cells count, not how much the data knows
+            gain = divide(data.cells(), divide(weights, data.weights()).sum())
+        return seen.weighted(weights * gain, loss.working(x, y)), gain
 
     def measure(
-        self, seen: Observations, x: Array, y: Array, variance: Array, spent: Array
+        self, seen: Observations, x: Array, y: Array, variance: Array, fitted_freedom: Array
     ) -> tuple[Array, Array]:
-        """The new variance, and the loss H. The fit has `spent` degrees of freedom by column."""
+        """The new variance, and the loss H. `fitted_freedom` goes by column."""
+        if self.loss.linked:  # its weights are precisions already
+            return variance, self.loss.value(*seen.factors(x, y))
         misses, counts = adjusted.minus(seen.data, *seen.factors(x, y)), seen.counts()
         if misses.precision is not None:
             misses = misses.holding(misses.standardised(misses.values))
         squares = adjusted.column_squares(misses)
         loss = squares.sum() / 2
         if not self.measures_columns:
-            counts, spent = counts.sum()[None], spent.sum()[None]
+            counts, fitted_freedom = counts.sum()[None], fitted_freedom.sum()[None]
         # Past half the cells, dividing by what is left would be unstable. This has the same limit.
-        excess = jnp.maximum(spent - counts / 2, 0)
-        left = counts - spent + excess
-        if self.robust:
+        excess = jnp.maximum(fitted_freedom - counts / 2, 0)
+        left = counts - fitted_freedom + excess
+        if self.loss.robust:
             delta = _by_cell(seen, self.threshold(self.assumed(variance, seen)))
             pull = jnp.clip(misses.values, -delta, delta)
             loss = jnp.sum(pull * (misses.values - pull / 2))
@@ -101,7 +111,7 @@ class Noise(NamedTuple):
         measured = jnp.maximum(divide(squares, left), self.floor)
         if self.measures_columns:
             # A clipped square tells a third as much about a variance.
-            freedom = left / 3 if self.robust else left
+            freedom = left / 3 if self.loss.robust else left
             measured = variances.moderated(measured, freedom, seen.columns.used).values
             measured = variances.bounded(measured, self.spreads, left)
         return measured, loss

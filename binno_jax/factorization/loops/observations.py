@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from binno_jax._core.linalg import inner
+from binno_jax._core.stacks import packed, unpacked
+from binno_jax._core.types import Offsets
 from binno_jax.factorization.priors.gaussians import Likelihood, Posterior, Side
-from binno_jax.factorization.request.plan import Offsets
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 
@@ -31,13 +32,10 @@ class Observations(NamedTuple):
         weights = None if data.complete else data.holding(data.weights()).for_iteration()
         return cls(data, values.for_iteration(), weights, rows, columns._replace(known=known))
 
-    def weighted(self, weights: Array) -> Self:
-        """The same with these weights for its cells, beside their stated precisions."""
-        data = self.data
-        weights = weights if data.precision is None else weights * data.precision
-        return self._replace(
-            values=data.holding(data.values * weights), weights=data.holding(weights)
-        )
+    def weighted(self, weights: Array, values: Array) -> Self:
+        """The same with these weights and working values for its cells."""
+        holding = self.data.holding
+        return self._replace(values=holding(values * weights), weights=holding(weights))
 
     def scaled(self, gains: Array) -> Self:
         """The same for M·diag(gains)."""
@@ -77,7 +75,7 @@ class Observations(NamedTuple):
         if self.weights is None:
             moments = _summed(terms, covariance, weights)
         else:
-            moments = _unpacked(self.weights.towards_x(_packed(terms, covariance) * weights))
+            moments = unpacked(self.weights.towards_x(packed(terms, covariance) * weights))
         own = _own(len(terms), self.columns, self.rows)
         return _normal(moments, self.values.towards_x(terms[own] * weights), own, self.rows)
 
@@ -87,7 +85,7 @@ class Observations(NamedTuple):
         if self.weights is None:
             moments = _summed(terms, covariance, self.rows.used[None])
         else:
-            moments = _unpacked(self.weights.towards_y(_packed(terms, covariance)))
+            moments = unpacked(self.weights.towards_y(packed(terms, covariance)))
         own = _own(len(terms), self.rows, self.columns)
         gram, target = _normal(moments, self.values.towards_y(terms[own]), own, self.columns)
         return Likelihood(gram * precisions[None, None], target * precisions[None])
@@ -115,16 +113,3 @@ def _summed(terms: Array, covariance: Array, weights: Array) -> Array:
     shared = covariance.shape[2] == 1
     spread = covariance * weights.sum() if shared else covariance * weights[None]
     return inner(terms * weights, terms)[:, :, None] + spread.sum(2, keepdims=True)
-
-
-def _packed(terms: Array, covariance: Array) -> Array:
-    """Each vector's second moments; of a symmetric matrix, half is enough."""
-    i, j = np.triu_indices(len(terms))
-    return terms[i] * terms[j] + covariance[i, j]
-
-
-def _unpacked(packed: Array) -> Array:
-    size = int(np.sqrt(2 * len(packed)))
-    place = np.zeros((size, size), np.int32)
-    place[np.triu_indices(size)] = np.arange(len(packed))
-    return packed[np.maximum(place, place.T)]

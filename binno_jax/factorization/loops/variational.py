@@ -83,9 +83,9 @@ class _Rounds(Solver):
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
         rows, columns, noise = self.seen.rows, self.seen.columns, self.noise
-        old = _recalled(point.x.value, point.y.value, memory, self.seen)
+        old = _recalled(point.x.value, point.y.value, memory, self.seen, noise)
         assumed = noise.assumed(old.variance, self.seen)
-        seen = noise.reweighted(self.seen, old.x.mean, old.y.mean, assumed)
+        seen = noise.reweighted(self.seen, old.x.mean, old.y.mean, assumed)[0]
         precisions = 1 / (assumed * noise.share)
 
         def update(normal: Likelihood, posterior: Posterior, side: Side) -> Posterior:
@@ -96,8 +96,8 @@ class _Rounds(Solver):
         x = update(about_x, old.x, rows)
         about_y = seen.about_y(x, precisions)
         y = update(about_y, old.y, columns)
-        spent = _spent(Estimate(x, y, 1 / precisions), about_x, about_y, seen)
-        variance, loss = noise.measure(self.seen, x.mean, y.mean, old.variance, spent)
+        fitted_freedom = _fitted_freedom(Estimate(x, y, 1 / precisions), about_x, about_y, seen)
+        variance, loss = noise.measure(self.seen, x.mean, y.mean, old.variance, fitted_freedom)
         variance = noise.tied(old.variance, variance, self.seen, k)
 
         moved = gaussians.movement(about_x, x.mean - old.x.mean)
@@ -117,7 +117,7 @@ class _Rounds(Solver):
         return step.change[0] ** 1.5
 
 
-def _spent(
+def _fitted_freedom(
     estimate: Estimate, about_x: Likelihood, about_y: Likelihood, seen: Observations
 ) -> Array:
     """The degrees of freedom that the fit takes from each column."""
@@ -151,8 +151,7 @@ def _stored(estimate: Estimate, seen: Observations) -> tuple[Array, Array, Memor
     y = estimate.y
     shape = *y.covariance.shape[:2], y.mean.shape[1]
     y = y._replace(covariance=jnp.broadcast_to(y.covariance, shape))
-    name = "variance" if len(estimate.variance) == 1 else "variances"
-    memory, factors = {name: estimate.variance}, []
+    memory, factors = {"variances": jnp.broadcast_to(estimate.variance, shape[2:])}, []
     for name, (mean, covariance), side in (("x", x, seen.rows), ("y", y, seen.columns)):
         factors.append(mean[side.first :])
         memory[f"{name}_covariance"] = covariance[side.first :, side.first :]
@@ -162,7 +161,7 @@ def _stored(estimate: Estimate, seen: Observations) -> tuple[Array, Array, Memor
     return factors[0], factors[1], memory
 
 
-def _recalled(x: Array, y: Array, memory: Memory, seen: Observations) -> Estimate:
+def _recalled(x: Array, y: Array, memory: Memory, seen: Observations, noise: Noise) -> Estimate:
     def posterior(name: str, factor: Array, side: Side) -> Posterior:
         covariance = memory[f"{name}_covariance"]
         if not side.first:
@@ -172,7 +171,7 @@ def _recalled(x: Array, y: Array, memory: Memory, seen: Observations) -> Estimat
         covariance = side.with_offset(top, jnp.concatenate([cross[:, None], covariance], axis=1))
         return Posterior(side.with_offset(memory[f"{name}_offsets"], factor), covariance)
 
-    variance = memory["variance" if "variance" in memory else "variances"]
+    variance = memory["variances"] if noise.measures_columns else memory["variances"][:1]
     variance = jnp.where(variance > 0, variance, 1)  # padding comes back as zeros
     return Estimate(posterior("x", x, seen.rows), posterior("y", y, seen.columns), variance)
 
@@ -190,17 +189,13 @@ def iterate(
     x, y, memory = _stored(start, seen)
     if state is None:
         state = State(x, y, jnp.int32(0), jnp.full_like(tol, jnp.inf), memory, options.method)
-    if "variances" in memory and "variance" in state.memory:  # stored with one noise level
-        older = dict(state.memory)
-        older["variances"] = jnp.broadcast_to(older.pop("variance"), start.variance.shape)
-        state = state.replace(memory=older)
     if set(state.memory) != set(memory):
         raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
     problem = Problem(Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
     options = options._replace(record=_norms if options.history else None)
     result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options)
     assert result.state is not None
-    found = _recalled(result.x, result.y, result.state.memory, seen)
+    found = _recalled(result.x, result.y, result.state.memory, seen, noise)
     return found._replace(variance=noise.assumed(found.variance, seen)), result
 
 

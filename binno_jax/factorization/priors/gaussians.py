@@ -80,6 +80,7 @@ class NormalPrior(NamedTuple):
     variances: Array
     precision: Array
     free: Array
+    mean: Array  # the centre, with the anchors added
 
 
 def learn_prior(posterior: Posterior, side: Side, alive: Array) -> NormalPrior:
@@ -97,8 +98,8 @@ def learn_prior(posterior: Posterior, side: Side, alive: Array) -> NormalPrior:
     least = least.at[: side.first].add(side.vagueness)
     variances, ridge = diagonals(spread), jnp.where(free[:, None] > 0, least, 1)
     precision = inverse(spread + on_diagonals(ridge))
-    centre = centre if side.anchor is None else centre + (posterior.mean - whole)
-    return NormalPrior(centre, variances + ridge, precision, free[:, None])
+    own = centre if side.anchor is None else centre + (posterior.mean - whole)
+    return NormalPrior(own, variances + ridge, precision, free[:, None], centre)
 
 
 def updated(normal: Likelihood, prior: NormalPrior, near: Array, side: Side) -> Posterior:

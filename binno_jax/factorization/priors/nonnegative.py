@@ -5,21 +5,23 @@ the component's own mean and variance shrinks that value. A mixture of a spike a
 exponential slab says below which value it is more likely to be a zero.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching
-from binno_jax._core.linalg import divide, mm
-from binno_jax.matrices import adjusted
-from binno_jax.matrices.base import Data
+from binno_jax._core import batching, stacks
+from binno_jax._core.linalg import diagonal, divide, mm
+from binno_jax.factorization.priors.base import Margins, Prior, Rows
+from binno_jax.factorization.priors.gaussians import Likelihood
 
 COLUMNS = 5
-#: A row that one component fits to within this share of the noise's variance is not made of that
-#: noise, however small it is, and so keeps that component.
-QUIET = 0.5
+# A row that one component fits to within this share of the noise's variance is not made of that
+# noise, however small it is, and so keeps that component.
+_QUIET = 0.5
 _SWEEPS = 2  # a product with M costs more than a sweep, so each serves two
+_FINAL_SWEEPS = 8  # from the mode, in which the others make up for the entries that are cut
 _EM_STEPS = 3  # an iteration; each iteration goes on from the last
 _SLOPE = 4  # entries rise from the cut this steeply, which keeps the fit continuous in the data
 _NARROWEST = 1e-4  # a prior's least variance, over its mean square: from zero it could not regrow
@@ -27,15 +29,6 @@ _NARROWEST = 1e-4  # a prior's least variance, over its mean square: from zero i
 # shift, but not beyond these, or it would take in the low end of a dense component.
 _WIDEST_SPIKE, _SPIKE_OVER_SLAB = 5.0, 0.1  # in standard errors; over the slab's mean
 _LEAST_SLAB = 2.0  # in standard errors. No spike shows beside a slab as narrow, so none is cut
-
-
-class Margins(NamedTuple):
-    """The rows of M, or its columns. Each field is 1×length."""
-
-    live: Array  # 0 for padding
-    cells: Array  # how many are observed
-    power: Array  # their mean square, weighted
-    weights: Array  # the sum of their weights
 
 
 class ComponentPriors(NamedTuple):
@@ -65,25 +58,7 @@ class Subproblem(NamedTuple):
     noise: Array  # the variance of a cell
     shift: Array  # r×1: what the residual's mean adds to an entry, in standard errors
     fixed: Array  # r×1: whether this factor's row is known
-    trust: Array  # how much of the noise the priors may allow for
-
-
-def margins_of(data: Data) -> tuple[Margins, Margins]:
-    """The rows and the columns."""
-    counts = weights = adjusted.counts(data)
-    if data.precision is not None:
-        # Where a cell is more exact than most, so is the other factor.
-        capped = jnp.minimum(data.weights(), 1)
-        weights = adjusted.row_sums(data, capped), adjusted.column_sums(data, capped)
-    cells = data.standardised(data.values) ** 2
-    powers = map(
-        divide, (adjusted.row_sums(data, cells), adjusted.column_sums(data, cells)), counts
-    )
-    rows, columns = (
-        Margins(*(part[None] for part in parts))
-        for parts in zip(data.live(), counts, powers, weights, strict=True)
-    )
-    return rows, columns
+    prior_weight: Array  # how much of the noise the priors may allow for
 
 
 def total(a: Array) -> Array:
@@ -95,7 +70,7 @@ def update(
     factor: Array, prior: ComponentPriors, problem: Subproblem, margins: Margins, cutting: Array
 ) -> tuple[Array, ComponentPriors]:
     """Sweeps of coordinate descent from `factor`, and the prior that they leave."""
-    (gram, target), trust = problem.normal, problem.trust
+    (gram, target), prior_weight = problem.normal, problem.prior_weight
     own = jnp.eye(len(gram), dtype=bool)
     own = own if gram.ndim == 2 else own[:, :, None]
     others = jnp.where(own, 0, gram)
@@ -103,13 +78,9 @@ def update(
         jnp.sum(gram - others, axis=1).reshape(len(gram), -1)
         + problem.uncertainty * margins.weights
     )
-    # A row's noise is no larger than its cells, if it has enough of them to tell. So a column in
-    # small units is not erased for the noise of the others.
-    unsure = problem.noise / jnp.maximum(margins.cells, 1) ** 2
-    noise = jnp.minimum(problem.noise, margins.power + unsure)
-
+    noise = margins.noise(problem.noise)
     mean, variance = _moments(factor, prior.freedom, margins)
-    ridge = trust**2 * noise * divide(1, variance)
+    ridge = prior_weight**2 * noise * divide(1, variance)
     inverse = jnp.where(problem.alive, divide(margins.live, curvature + ridge), 0)
 
     def learn_cut() -> tuple[Array, Array]:
@@ -117,28 +88,70 @@ def update(
         errors = jnp.sqrt(divide(noise, curvature))
         limit = jnp.clip(1 + 2 * problem.shift, 1, _WIDEST_SPIKE)
         spike = _learn_spike(divide(target - fitted, curvature), errors, limit, prior.spike)
-        cut = trust * _cut(errors, spike)
+        cut = prior_weight * _cut(errors, spike)
         shrunk = jnp.where(cutting & (cut > 0), (cut * curvature + ridge * mean) * inverse, 0)
         return shrunk, jnp.where(cutting, spike, 0)
 
     cut, spike = batching.cond(
         batching.any_member(cutting), learn_cut, lambda: (jnp.zeros_like(factor), prior.spike)
     )
-    factor = _sweep(factor, others, target + ridge * mean, inverse, cut, problem.fixed)
-
-    def never_empty() -> Array:
-        alone = divide(jnp.maximum(target, 0), curvature) * margins.live
-        gains = alone * target
-        most = gains.max(0, keepdims=True)
-        quiet = margins.power - divide(most, margins.cells) < QUIET * problem.noise
-        return jnp.where(
-            quiet & (gains == most) & ~problem.fixed & ~jnp.any(factor > 0, 0)[None], alone, factor
-        )
-
-    factor = batching.rarely(cutting, never_empty, factor)
+    factor = _sweep(factor, others, target + ridge * mean, inverse, cut, problem.fixed, _SWEEPS)
+    filled = functools.partial(_never_empty, factor, target, curvature, margins, problem.noise)
+    factor = batching.rarely(cutting, lambda: jnp.where(problem.fixed, factor, filled()), factor)
     kept = jnp.where((factor > 0) & ~problem.fixed, inverse, 0)
-    uncertainty = trust**2 * total(kept * (noise * divide(margins.weights, margins.weights.sum())))
+    uncertainty = prior_weight**2 * total(
+        kept * (noise * divide(margins.weights, margins.weights.sum()))
+    )
     return factor, ComponentPriors(total(kept * curvature), uncertainty, spike)
+
+
+class ExponentialSlab(Prior):
+    """The table's columns are a `ComponentPriors.spike`, the share of its cut that applies, and
+    the other factor's uncertainty."""
+
+    @classmethod
+    def learnt(
+        cls,
+        x: Array,
+        for_x: ComponentPriors,
+        for_y: ComponentPriors,
+        margins: Margins,
+        prior_weight: Array,
+        noise: Array,
+    ) -> Self:
+        """From where a run ended."""
+        mean, variance = _moments(x, for_x.freedom, margins)
+        table = jnp.hstack([for_x.spike, prior_weight + 0 * mean, for_y.uncertainty / noise])
+        return cls(mean, jnp.diag(divide(prior_weight**2, variance[:, 0])), table, True)
+
+    def model(self, rows: Rows, codes: Array) -> tuple[Likelihood, Array]:
+        (gram, target), noise = super().model(rows, codes)
+        assert rows.margins is not None
+        weights = rows.margins.weights if gram.shape[2] > 1 else rows.margins.weights.max()
+        return Likelihood(gram + stacks.on_diagonals(self.table[:, 4:] * weights), target), noise
+
+    def with_zeros(self, codes: Array, rows: Rows) -> Array:
+        (gram, target), noise = self.model(rows, codes)
+        assert rows.margins is not None
+        curvature, ridge = stacks.diagonals(gram), noise * diagonal(self.precision)[:, None]
+        others, inverse = gram - stacks.on_diagonals(curvature), divide(1, curvature + ridge)
+        others = others if others.shape[2] > 1 else others[:, :, 0]
+        errors = jnp.sqrt(noise * lax.stop_gradient(divide(1, curvature)))
+        cut = lax.stop_gradient(self.table[:, 3:4] * _cut(errors, self.table[:, :3]))
+        cut = jnp.where(cut > 0, (cut * curvature + ridge * self.centre) * inverse, 0)
+        fixed, goal = self.centre < 0, target + ridge * self.centre
+        codes = _sweep(codes, others, goal, inverse, cut, fixed, _FINAL_SWEEPS)
+        return _never_empty(codes, target, curvature, rows.margins, 1.0)
+
+
+def _never_empty(
+    factor: Array, target: Array, curvature: Array, margins: Margins, noise: Array | float
+) -> Array:
+    alone = divide(jnp.maximum(target, 0), curvature) * margins.live
+    gains = alone * target
+    most = gains.max(0, keepdims=True)
+    quiet = margins.power - divide(most, margins.cells) < _QUIET * noise
+    return jnp.where(quiet & (gains == most) & ~jnp.any(factor > 0, 0)[None], alone, factor)
 
 
 def _moments(factor: Array, freedom: Array, margins: Margins) -> tuple[Array, Array]:
@@ -152,7 +165,13 @@ def _moments(factor: Array, freedom: Array, margins: Margins) -> tuple[Array, Ar
 
 
 def _sweep(
-    factor: Array, others: Array, target: Array, inverse: Array, cut: Array, fixed: Array
+    factor: Array,
+    others: Array,
+    target: Array,
+    inverse: Array,
+    cut: Array,
+    fixed: Array,
+    sweeps: int,
 ) -> Array:
     rank = len(factor)
 
@@ -167,7 +186,7 @@ def _sweep(
         new = jnp.where(best > least, jnp.minimum(best, _SLOPE * (best - least)), 0)
         return lax.dynamic_update_index_in_dim(factor, jnp.where(known, old, new), j, 0)
 
-    return batching.fori_loop(0, _SWEEPS * rank, update_row, factor)
+    return batching.fori_loop(0, sweeps * rank, update_row, factor)
 
 
 def _mixture(errors: Array, spike: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,8 @@ stage before, given the vector's other coordinates, so a component that shows no
 exactly the estimate that it had.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,12 @@ from jax import Array, lax
 
 from binno_jax._core import batching, stacks
 from binno_jax._core.linalg import divide, inner, mm
-from binno_jax.factorization.loops.observations import Observations
-from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.priors import gaussians
+from binno_jax.factorization.priors.base import Prior, Rows
 from binno_jax.factorization.priors.gaussians import Likelihood, NormalPrior, Posterior, Side
 
 _EM_STEPS = 3
-_MOST_ROUNDS = 5
-_CALM = 0.05  # while the blur falls, it keeps the moves to about this
-_SHARPENING = 0.3, 0.85  # the least and the most that a round leaves of the blur
-_SETTLED = 0.02  # a round's mean squared move, in each entry's own variance
+_SWEEPS = 4  # of a row from its mode; only the last one cuts
 # A spike's gain over the cost of its zeros. It is near 2 where heavy tails only imitate a spike,
 # and then zeros worsen predictions.
 _WORTHWHILE = 3.0
@@ -36,6 +33,29 @@ class Mixture(NamedTuple):
     share: Array
     widening: Array
     sparse: Array  # whether the data supports the spike
+
+
+class SpikeAndSlab(Prior):
+    """The table's columns are those of a `Mixture`, and the chance below which a code is cut."""
+
+    @classmethod
+    def undecided(cls, like: Array) -> Self:
+        """Before anything is learnt."""
+        first = jnp.array([0.5, 2, 0, 0], like.dtype)
+        return cls.flat(like, False, jnp.broadcast_to(first, (len(like), len(first))))
+
+    def has_spike(self) -> Array:
+        return self.table[:, 2].any()
+
+    def with_zeros(self, codes: Array, rows: Rows) -> Array:
+        normal = rows.likelihood(codes)
+
+        def sweep(count: Array, codes: Array) -> Array:
+            table = self.table.at[:, 3].multiply(count == _SWEEPS - 1)
+            return _sweep(codes, normal, self.replace(table=table), table[:, :1] < 0)[0]
+
+        swept = functools.partial(batching.fori_loop, 0, _SWEEPS, sweep, codes)
+        return batching.rarely(self.has_spike(), swept, codes)
 
 
 def _log_odds(z: Array, error_variance: Array, centre: Array, slab: Array, share: Array) -> Array:
@@ -69,15 +89,17 @@ def _judge(
         )
 
     def refit(_: Array, mixture: Mixture) -> Mixture:
-        odds, _, trust = weigh(mixture)
+        odds, _, shrinkage = weigh(mixture)
         chance = jax.nn.sigmoid(odds)
         share = mean(chance)
-        slab = divide(mean(chance * trust * (trust * (z - centre) ** 2 + error_variance)), share)
+        slab = divide(
+            mean(chance * shrinkage * (shrinkage * (z - centre) ** 2 + error_variance)), share
+        )
         share = jnp.clip(share, eps, 1 - 8 * eps)
         return mixture._replace(share=share, widening=jnp.maximum(slab / variances, eps))
 
     mixture = batching.fori_loop(0, _EM_STEPS, refit, mixture)
-    odds, slab, trust = weigh(mixture)
+    odds, slab, shrinkage = weigh(mixture)
     chance, squares = jax.nn.sigmoid(odds), (z - centre) ** 2
     wider = jnp.log((error_variance + variances) / (error_variance + slab)) + squares / (
         error_variance + variances
@@ -87,7 +109,7 @@ def _judge(
         + jax.nn.softplus(-odds)
         + (wider - squares / (error_variance + slab)) / 2
     )
-    expected = chance * (centre + trust * (z - centre))
+    expected = chance * (centre + shrinkage * (z - centre))
     gain = mean((expected - gaussian.mean) ** 2 / unsure)
     cost = mean(jnp.where(chance < 0.5, expected**2 / unsure, 0))
     # The Bayesian information criterion, for the two parameters of a spike.
@@ -99,18 +121,11 @@ def _judge(
 
 
 def _sweep(
-    start: Array,
-    normal: Likelihood,
-    prior: NormalPrior,
-    mixture: Mixture,
-    cuts: Array,
-    fixed: Array,
+    start: Array, normal: Likelihood, prior: Prior, fixed: Array, steps: Array | None = None
 ) -> tuple[Array, Array]:
     """Each coordinate's posterior mean in turn, and its chance of being nonzero."""
-    eps, precision = jnp.finfo(start.dtype).eps, prior.precision[:, :, 0]
+    eps, precision, columns = jnp.finfo(start.dtype).eps, prior.precision, prior.table
     pulled = mm(precision, prior.centre)
-    sparse = mixture.sparse
-    columns = jnp.concatenate([*mixture[:2], sparse.astype(start.dtype), cuts], axis=1)
     curvatures = stacks.diagonals(normal.gram)
 
     def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -120,6 +135,7 @@ def _sweep(
             lax.dynamic_index_in_dim(a, k, 0, False) for a in parts
         )
         variance = 1 / lax.dynamic_index_in_dim(ties, k, 0, False)
+        share = jnp.where(spiked > 0, share, 0.5)
         error_variance = 1 / jnp.maximum(curvature, eps / variance)
         z = own + (target - stacks.times(row[None], means)[0]) * error_variance
         centre = own + (pull - mm(ties, means)) * variance
@@ -133,18 +149,23 @@ def _sweep(
         means = lax.dynamic_update_index_in_dim(means, new, k, 0)
         return means, lax.dynamic_update_index_in_dim(chances, chance, k, 0)
 
-    steps = jnp.where(batching.any_member(sparse.any()), jnp.int32(len(start)), jnp.int32(0))
-    return batching.fori_loop(jnp.int32(0), steps, update, (start, jnp.ones_like(start)))
+    last = len(start) if steps is None else steps
+    return batching.fori_loop(0 * last, last, update, (start, jnp.ones_like(start)))
 
 
-def _update(
-    normal: Likelihood, old: Posterior, mixture: Mixture, side: Side, alive: Array, last: Array
-) -> tuple[Posterior, Mixture]:
+def update(
+    normal: Likelihood, old: Posterior, learnt: SpikeAndSlab, side: Side, alive: Array, last: Array
+) -> tuple[Posterior, SpikeAndSlab]:
+    """One side's posterior, and the prior that it was found under. Only the `last` update cuts."""
     prior = gaussians.learn_prior(old, side, alive)
     gaussian = gaussians.updated(normal, prior, old.mean, side)
-    mixture, cuts = _judge(gaussian, prior, mixture, side)
+    begun = Mixture(learnt.table[:, :1], learnt.table[:, 1:2], learnt.table[:, 2:3] > 0)
+    mixture, cuts = _judge(gaussian, prior, begun, side)
+    table = jnp.hstack([*mixture, jnp.where(last, cuts, 0)])
+    learnt = SpikeAndSlab(prior.mean, prior.precision[:, :, 0], table)
+    steps = jnp.where(batching.any_member(mixture.sparse.any()), jnp.int32(len(cuts)), 0)
     mean, chance = _sweep(
-        old.mean, normal, prior, mixture, jnp.where(last, cuts, 0), side.fixed(len(cuts))
+        old.mean, normal, learnt.replace(centre=prior.centre), side.fixed(len(cuts)), steps
     )
     mean = jnp.where(mixture.sparse.any(), mean, gaussian.mean)
     mean = jnp.where(prior.free * side.live[None] > 0, mean, 0)
@@ -155,55 +176,4 @@ def _update(
     else:
         together = inner(chance * side.weights[None], chance)[:, :, None]
         either = side.average(either)[:, None]
-    return Posterior(mean, gaussian.covariance * together + stacks.on_diagonals(either)), mixture
-
-
-class _Progress(NamedTuple):
-    x: Posterior
-    y: Posterior
-    for_x: Mixture
-    for_y: Mixture
-    blur: Array
-    rounds: Array  # those without blur
-    settled: Array
-    done: Array
-
-
-def sparsified(estimate: Estimate, seen: Observations, alive: Array, blur: Array) -> Estimate:
-    """Rounds until the factors settle, and then one in which unlikely entries become zero.
-
-    At first the noise is taken to have at least the variance `blur`, which covers the error of the
-    orientation. The rounds remove that error, and the blur falls with it.
-    """
-    rows, columns = seen.rows, seen.columns
-    entries = jnp.maximum(alive.sum(), 1) * (rows.total + columns.total)
-    least = estimate.variance.max()
-
-    def round_(old: _Progress) -> _Progress:
-        precisions, sharp = 1 / jnp.maximum(estimate.variance, old.blur), old.blur <= least
-        about_x = seen.about_x(old.y, precisions)
-        x, for_x = _update(about_x, old.x, old.for_x, rows, alive, old.settled)
-        about_y = seen.about_y(x, precisions)
-        y, for_y = _update(about_y, old.y, old.for_y, columns, alive, old.settled)
-        moved = gaussians.movement(about_x, x.mean - old.x.mean)
-        moved = (moved + gaussians.movement(about_y, y.mean - old.y.mean)) / entries
-        rounds = old.rounds + sharp.astype(old.rounds.dtype)
-        settled = sharp & ((moved <= _SETTLED) | (rounds + 1 >= _MOST_ROUNDS))
-        # A NaN is neither sharp nor blurred, and must end the loop too.
-        settled |= ~jnp.isfinite(moved + old.blur + least)
-        done = old.settled | (settled & ~(for_x.sparse.any() | for_y.sparse.any()))
-        blur = old.blur * jnp.clip(moved / _CALM, *_SHARPENING)
-        return _Progress(_averaged(x, rows), y, for_x, for_y, blur, rounds, settled, done)
-
-    def undecided(posterior: Posterior) -> Mixture:
-        half = jnp.full((len(posterior.mean), 1), 0.5, alive.dtype)
-        return Mixture(half, 1 / half, half < 0)
-
-    x, y, no = _averaged(estimate.x, rows), estimate.y, jnp.asarray(False)
-    start = _Progress(x, y, undecided(x), undecided(y), blur, jnp.int32(0), no, no)
-    end = batching.while_loop(lambda progress: ~progress.done, round_, start)
-    return estimate._replace(x=end.x, y=end.y)
-
-
-def _averaged(posterior: Posterior, side: Side) -> Posterior:
-    return posterior._replace(covariance=side.average(posterior.covariance)[:, :, None])
+    return Posterior(mean, gaussian.covariance * together + stacks.on_diagonals(either)), learnt

@@ -11,7 +11,7 @@ import numpy as np
 
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.common.starts import to_key
-from binno_jax.factorization.rank import blocks, cells, counts, learn
+from binno_jax.factorization.rank import blocks, cells, learn, rows
 from binno_jax.factorization.rank.scores import Scores
 from binno_jax.factorization.request.plan import Inputs, Plan
 
@@ -43,7 +43,7 @@ def learnt_rank(inputs: Inputs, plan: Plan, most: int) -> learn.Count:
 def _rivals(found: learn.Count, loss: FactorCoupling, most: int) -> Sequence[int]:
     """That count, and the others that may serve better."""
     count, data = found.components, loss.data
-    if not loss.quadratic:  # it has no shrinkage, so weak components can harm it
+    if loss.rates:  # it has no shrinkage, so weak components can harm it
         few = np.count_nonzero(data.values) < _ENOUGH_COUNTS * count * sum(data.shape)
         return [count >> halvings for halvings in range(count.bit_length() * few)]
     if found.conclusive or found.redundant or not count or data.complete:
@@ -78,7 +78,7 @@ def _least_gain(shape: tuple[int, int]) -> float:
 def _scores(inputs: Inputs, plan: Plan, ranks: Sequence[int]) -> Scores:
     rng = np.random.default_rng(np.asarray(jax.random.key_data(to_key(inputs.key))))
     if not inputs.coupling.quadratic:
-        return counts.scores(inputs, plan, ranks, rng)
+        return rows.scores(inputs, plan, ranks, rng)
     if inputs.coupling.by_cell:
         return cells.scores(inputs, plan, max(ranks), rng)
     return blocks.scores(inputs.coupling.data, plan, max(ranks), rng)

@@ -9,9 +9,10 @@ from jax import Array
 
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.types import Factors, operand
-from binno_jax.factorization.engines.product import best_product
+from binno_jax.factorization import pipeline
+from binno_jax.factorization.engines.product import ROUGH_ROUNDS, ROUGH_TOL, best_product
 from binno_jax.factorization.rank.redundancy import Distinct, distinct
-from binno_jax.factorization.request import buckets, padding
+from binno_jax.factorization.request import padding
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
 from binno_jax.factorization.spectrum.svd import lapack_threads
@@ -22,7 +23,6 @@ from binno_jax.solvers.driver import Options
 #: More components than this are for the user to ask for.
 MOST = 128
 _FIRST = 16
-_ROUNDS, _ROUGHLY = 50, 1e-5  # of the fit that fills the holes
 
 
 class Count(NamedTuple):
@@ -39,9 +39,9 @@ def counted(inputs: Inputs, plan: Plan, most: int = MOST) -> Count:
     coupling, lines = inputs.coupling.as_quadratic(), distinct(inputs.coupling.data)
     given = [rows for rows in (inputs.known, lines.constants) if rows is not None and len(rows)]
     known = operand(np.concatenate(given)) if given else None
-    tol = coupling.data.dtype.type(_ROUGHLY)
+    tol = coupling.data.dtype.type(ROUGH_TOL)
     inputs = Inputs(coupling, inputs.form, inputs.key, tol, known=known)
-    options = Options("auto", _ROUNDS if coupling.by_cell else 1, history=False)
+    options = Options("auto", ROUGH_ROUNDS if coupling.by_cell else 1, history=False)
     room = min(int(lines.rows.sum()), int(lines.columns.sum()), *coupling.data.shape)
     room -= inputs.known_count
     most, rank = min(most, room), min(_FIRST, most, room)
@@ -59,16 +59,9 @@ def counted(inputs: Inputs, plan: Plan, most: int = MOST) -> Count:
 def _count(inputs: Inputs, lines: Distinct, plan: Plan) -> tuple[int, bool]:
     kept, count, rank = (lines.rows, lines.columns), _compiled, plan.rank
     if padding.can_pad(inputs, plan):
-        stored = buckets.stored_size(inputs.coupling, plan)
-        coupling = padding.padded(inputs.coupling, buckets.true_size(inputs.coupling, plan), stored)
-        known = inputs.known
-        known = None if known is None else operand(enlarged(known, (len(known), stored.columns)))
-        inputs, plan = (
-            inputs._replace(coupling=coupling, known=known),
-            plan._replace(rank=stored.rank),
-        )
-        kept = enlarged(kept[0], stored[:1]), enlarged(kept[1], stored[1:2])
-        count = _brief if buckets.is_brief(stored, coupling, plan) else count
+        inputs, plan, brief = pipeline.padded(inputs, plan)
+        m, n = inputs.coupling.data.stored_shape
+        kept, count = (enlarged(kept[0], (m,)), enlarged(kept[1], (n,))), _brief if brief else count
     with lapack_threads(rank):
         found = jax.device_get(count(inputs, kept, plan))
     return int(found[0]), bool(found[1])

@@ -17,70 +17,92 @@ from binno_jax._core.validate import (
     is_traced,
 )
 from binno_jax.couplings.factors import FactorCoupling
-from binno_jax.couplings.losses import loss_for
+from binno_jax.couplings.losses import kind_of, loss_for
 from binno_jax.factorization.models import SLRF, formulate
 from binno_jax.factorization.request import levels
-from binno_jax.factorization.request.options import Request, algorithm_of
+from binno_jax.factorization.request.options import Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices.base import Data
+from binno_jax.matrices.containers import unwrap
 from binno_jax.matrices.convert import as_data, less_large_means
-from binno_jax.matrices.uncertainty import with_uncertainty
 from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import check_state, checked
 from binno_jax.solvers.result import State
 
 
-@promotion.standard
 def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Plan]:
     """A request, checked and split into traced and static."""
+    return at_rank(*admit(matrix, request), rank, request, matrix)
+
+
+@promotion.standard
+def admit(matrix: MatrixLike, request: Request) -> tuple[Inputs, Plan]:
+    """All that does not depend on the rank. It alone reads M's cells."""
     forks.refuse_if_forked()
     loop = Options(*(getattr(request, name) for name in Options._fields))
     options = checked(loop, request.tol)
     request.check()
     form = formulate(SLRF() if request.model is None else request.model, request.is_nonnegative)
     limits = _as_limits(request.nonzeros) if request.nonzeros and request.limits_nonzeros else None
-    if request.uncertainty is None:
-        data = as_data(matrix, request.mask, request.absent, dense=request.loss == "huber")
-    else:
-        data = with_uncertainty(matrix, request.mask, request.absent, request.uncertainty)
-    centred = request.center in ("columns", "both")
+    kind = kind_of(request.loss)
+    data = as_data(matrix, request.mask, request.absent, request.uncertainty, dense=kind.by_cell)
+    centred = request.center in ("columns", "both") and not kind.linked
     data, means = less_large_means(data, matrix) if centred else (data, None)
-    known = levels.as_known(request, matrix, data)
-    alone = known is not None and levels.check_known_rank(rank, known)
-    if known is not None and alone and request.loss == "poisson":
-        levels.check_reach(known, data, matrix)
-    algorithm = "regression" if alone and request.loss != "poisson" else request.algorithm
-    switches = bool(request.certify), request.center, bool(request.scale), request.prefer
-    plan = Plan(int(rank) if alone else check_rank(rank, data.shape), options, algorithm, *switches)
     coupling = loss_for(data, request.loss, request.huber_delta)
-    room.require_room(
-        sum(memory_estimate(coupling, plan)),
-        f"rank {plan.rank} of a {data.shape[0]}×{data.shape[1]} matrix",
-    )
     numbers = form, request.tol, request.slack, request.huber_delta
     form, tol, slack, delta = _as_scalars(numbers, data.dtype)
+    key, known = (
+        as_key(0 if request.key is None else request.key),
+        levels.as_known(request, matrix, data),
+    )
     inputs = Inputs(
         coupling.with_threshold(delta),
         form,
-        as_key(0 if request.key is None else request.key),
+        key,
         tol,
         slack,
-        None if request.init is None else _as_start(request.init, data, plan.rank),
-        None if request.state is None else _as_state(request.state, data, plan),
+        None,
+        None,
         limits,
         known,
-        levels.captured_by(request.prefer, data, plan.rank, alone),
         levels=means,
     )
-    return inputs, plan
+    # Beside a dense matrix with holes, sparse rows could mean either.
+    absent = "zero" if data.complete else request.absent or unwrap(matrix).absent
+    switches = bool(request.certify), request.center, bool(request.scale), request.prefer
+    return inputs, Plan(0, options, request.algorithm, *switches, request.loss, absent)
+
+
+@promotion.standard
+def at_rank(
+    inputs: Inputs, plan: Plan, rank: int, request: Request, matrix: MatrixLike
+) -> tuple[Inputs, Plan]:
+    """What `admit` gave, completed. `matrix` only lends its labels to a message."""
+    loss, data, known = inputs.coupling, inputs.coupling.data, inputs.known
+    alone = known is not None and levels.check_known_rank(rank, known, plan)
+    if known is not None and alone and loss.rates:
+        levels.check_coverage(known, data, matrix)
+    plan = plan._replace(rank=int(rank) if alone else check_rank(rank, data.shape))
+    plan = plan._replace(algorithm="regression") if alone and not loss.rates else plan
+    room.require_room(
+        sum(memory_estimate(loss, plan)),
+        f"rank {plan.rank} of a {data.shape[0]}×{data.shape[1]} matrix",
+    )
+    return inputs._replace(
+        init=None if request.init is None else _as_start(request.init, data, plan.rank),
+        state=None if request.state is None else _as_state(request.state, data, plan),
+        captured=levels.captured_by(request.prefer, data, plan.rank, alone),
+    ), plan
 
 
 def _as_state(state: State, data: Data, plan: Plan) -> State:
     check_state(state, plan.options.method, tuple((plan.rank, n) for n in data.stored_shape))
-    if state.memory and algorithm_of(state) != plan.algorithm:
+    # A closed form leaves no memory, and any closed form can take its state.
+    closed = not state.memory and plan.algorithm in ("signed", "weighted")
+    if plan.is_auto and not closed and state.algorithm != plan.algorithm:
         raise ValueError(
-            f"state was left by a fit with another model or loss: a {algorithm_of(state)} one, "
-            f"not a {plan.algorithm} one. Give the same weights, slack, loss and nonnegative"
+            f"state was left by a fit with another model or loss, not by a {plan.algorithm} one. "
+            "Give the same weights, slack, loss and nonnegative"
         )
     return state
 
@@ -107,7 +129,7 @@ def memory_estimate(coupling: FactorCoupling, plan: Plan) -> tuple[float, float]
     sides = data.stored_shape[0] // max(data.padding.devices, 1) + data.stored_shape[1]
     stored, cells = data.footprint()
     work = 2 * cells + 30 * (rank + 5) * sides + 20 * rank**2
-    if not coupling.quadratic:
+    if coupling.rates:
         work += 4 * data.values.size // max(data.padding.devices, 1)
     if coupling.by_cell:
         work += 3 * cells + 5 * (rank + 2) ** 2 * sides

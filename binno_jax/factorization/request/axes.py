@@ -11,7 +11,8 @@ from binno_jax.matrices.padding import enlarged
 T = TypeVar("T")
 
 #: The last axes of each leaf of a `Fit` or of `Inputs`: r is the rank, m the rows, n the columns.
-#: An axis marked _, like those of a leaf that is not listed, is none of them.
+#: k is the number of a row's codes, and t one more. An axis marked _, like those of a leaf
+#: that is not listed, is none of them.
 AXES = {
     ".x": "mr",
     ".y": "rn",
@@ -21,6 +22,13 @@ AXES = {
     ".column_error": "n",
     ".column_noise": "n",
     ".constant_columns": "n",
+    ".coder.prior.centre": "k_",
+    ".coder.prior.precision": "kk",
+    ".coder.prior.table": "k_",
+    ".coder.terms": "tn",
+    ".coder.covariance": "ttn",
+    ".coder.basis": "kt",
+    **{f".coder.{name}": "n" for name in ("noise", "levels", "threshold", "stated", "unstated")},
     ".levels": "n",
     ".known": "_n",
     ".init[0]": "mr",
@@ -43,6 +51,8 @@ def resized(tree: T, memory_axes: dict[str, str], **lengths: int) -> T:
             return leaf
         names = axes.rjust(leaf.ndim)  # a batch's axes come first
         shape = tuple(lengths.get(name, old) for name, old in zip(names, leaf.shape, strict=True))
+        if axes == "ttn" and leaf.shape[-1] == 1:  # one for all columns
+            shape = *shape[:-1], 1
         if shape == leaf.shape:
             return leaf
         return enlarged(np.asarray(leaf)[tuple(map(slice, shape))], shape)

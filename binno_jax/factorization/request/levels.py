@@ -8,6 +8,7 @@ from jax import Array
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import as_float, as_real, check_count, is_traced
 from binno_jax.factorization.request.options import Preference, Request
+from binno_jax.factorization.request.plan import Plan
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import aligned, is_sparse, labels_of, unwrap
 
@@ -33,6 +34,9 @@ def as_known(request: Request, matrix: MatrixLike, data: Data) -> Array | None:
             raise ValueError(
                 f"known is negative at row {row}, column {column}, but the factors are nonnegative"
             )
+        limit = request.nonzeros and request.nonzeros[1]
+        if limit and not is_traced(limit) and np.count_nonzero(rows) > limit:
+            raise ValueError(f"known has {np.count_nonzero(rows)} nonzeros, but Y may have {limit}")
     return known
 
 
@@ -44,14 +48,20 @@ def count_known(known: MatrixLike | None) -> int:
     return shape[0] if len(shape) == 2 else 1
 
 
-def check_known_rank(rank: int, known: Array) -> bool:
+def check_known_rank(rank: int, known: Array, plan: Plan) -> bool:
     """Whether the known components are all that there are."""
     if check_count("rank", rank) < len(known):
         raise ValueError(f"rank counts the {len(known)} known components too, but it is {rank}")
+    if rank == len(known) and (plan.center or plan.scale):
+        raise ValueError(
+            "every component is known, but center and scale would be measured afresh on these "
+            "rows, so that their codes depend on each other. To code new rows, call the fit's "
+            "transform(rows); for a free offset in each row, add a row of ones to known"
+        )
     return rank == len(known)
 
 
-def check_reach(known: Array, data: Data, matrix: MatrixLike) -> None:
+def check_coverage(known: Array, data: Data, matrix: MatrixLike) -> None:
     """Raise if a column has counts, to which the known components can give no rate."""
     if is_traced((known, data)) or data.padding.devices:
         return

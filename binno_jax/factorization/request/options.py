@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from binno_jax._core.types import Key, MatrixLike, PyTree
 from binno_jax._core.validate import check_choice, check_scalar
-from binno_jax.couplings import losses
+from binno_jax.couplings.factors import NO_THRESHOLD
+from binno_jax.couplings.losses import kind_of
 from binno_jax.factorization.models import SLRF, Model, formulate
 from binno_jax.solvers.result import State
 
@@ -58,7 +59,7 @@ class Request:
 
     @property
     def is_nonnegative(self) -> bool:
-        return bool(self.nonnegative) or self.loss == "poisson"
+        return bool(self.nonnegative) or kind_of(self.loss).rates
 
     @property
     def algorithm(self) -> str:
@@ -67,17 +68,22 @@ class Request:
             return "first-order"
         form = formulate(SLRF() if self.model is None else self.model)
         weighted = len(form.omitted) < 4 or form.sparse_below or self.slack is not None
-        # Release 0.1 filled in weights by default, and its runs continue with them.
-        state = self.state if isinstance(self.state, State) and self.state.memory else None
-        if weighted or (state and algorithm_of(state) == "weighted"):
+        # A run that had weights goes on with weights, which come from the data if none are given.
+        if weighted or (
+            isinstance(self.state, State)
+            and self.state.algorithm == "weighted"
+            and self.state.memory
+        ):
             return "weighted"
-        if self.loss == "poisson":
+        if kind_of(self.loss).rates:
             return "counts"
         return "nonnegative" if self.nonnegative else "signed"
 
     def check(self) -> None:
         """Raise for what is wrong whatever the matrix holds."""
-        check_choice("loss", self.loss, losses.NAMES)
+        kind_of(self.loss)
+        if self.method == "auto" and self.max_iter == 0:
+            raise ValueError("max_iter must be at least 1 for method='auto', got 0")
         if not callable(self.prefer):
             check_choice("prefer", self.prefer, ("sparse", "pure"))
         if self.center is not None:
@@ -96,66 +102,52 @@ class Request:
 
     def conflicts(self) -> Iterator[str]:
         """Why these options cannot go together."""
-        auto = self.method == "auto"
-        for name, given in (("slack", self.slack is not None), ("nonzeros", self.limits_nonzeros)):
-            if given and not auto:
-                yield f"{name} applies to method='auto' only, not to {self.method!r}"
-        if auto and self.record is not None:
-            yield "record needs a first-order method, such as method='binno'"
-        if auto and self.max_iter == 0:
-            yield "max_iter must be at least 1 for method='auto', got 0"
-        if self.limits_nonzeros and self.slack is not None:
-            yield "nonzeros cannot go with slack: the zeros may cost more than it allows"
-        if self.center is not None and self.nonnegative:
+        auto, kind = self.method == "auto", kind_of(self.loss)
+        given = {
+            "center": self.center is not None,
+            "scale": self.scale,
+            "uncertainty": self.uncertainty is not None,
+            "nonzeros": self.limits_nonzeros,
+            "nonnegative": self.nonnegative,
+        }
+        for name in (name for name in kind.refusals if given[name]):
+            yield f"{name} cannot go with loss={self.loss!r}: {kind.refusals[name]}"
+        if self.huber_delta is not None and not kind.robust:
+            yield NO_THRESHOLD
+        if kind.rates and self.algorithm == "weighted":
             yield (
-                "center cannot go with nonnegative=True: a centred matrix has negative cells, "
-                "which nonnegative factors cannot fit"
+                f"with loss={self.loss!r}, weights need a first-order method, such as method='binno': "
+                "no parabola bounds this loss, as the default's steps on the paper's problem need"
             )
-        if self.huber_delta is not None and self.loss != "huber":
-            yield "huber_delta needs loss='huber'"
-        if self.uncertainty is not None and self.scale:
-            yield "uncertainty cannot go with scale=True: it already gives each column its unit"
-        yield from self._against_counts()
+        if self.slack is not None and not auto:
+            yield (
+                f"slack applies to method='auto' only: it is measured from the lower level's "
+                f"optimum, which {self.method!r} does not find"
+            )
+        if auto and self.record is not None:
+            yield (
+                "record needs a first-order method, such as method='binno': the default solves "
+                "the levels in turn, so no sequence of its points belongs to one problem"
+            )
+        if given["nonzeros"] and self.slack is not None:
+            yield "nonzeros cannot go with slack: the zeros may cost more than it allows"
+        if given["center"] and self.nonnegative:
+            yield (
+                "center cannot go with nonnegative=True: offsets absorb any constant that is added "
+                "to a component, so its sign would constrain nothing"
+            )
+        if given["uncertainty"] and self.scale:
+            yield "uncertainty cannot go with scale=True: a scale cancels in a cell over its σ"
         yield from self._against_levels()
 
-    def _against_counts(self) -> Iterator[str]:
-        if self.loss != "poisson":
-            return
-        reasons = {
-            "center": (self.center is not None, "rates are nonnegative, and offsets need not be"),
-            "scale": (self.scale, "scaled counts are not counts"),
-            "uncertainty": (self.uncertainty is not None, "a count's variance is its rate"),
-            "nonzeros": (self.limits_nonzeros, "a limit could leave a count with a rate of zero"),
-        }
-        for name, (given, reason) in reasons.items():
-            if given:
-                yield f"{name} cannot go with loss='poisson': {reason}"
-        if self.algorithm == "weighted":
-            yield (
-                "with loss='poisson', weights need a first-order method, such as method='binno'; "
-                "the default is maximum likelihood, and has neither weights nor slack"
-            )
-
     def _against_levels(self) -> Iterator[str]:
-        chosen = {"known": self.known is not None, "prefer": self.prefer != "sparse"}
-        for name in (name for name, given in chosen.items() if given):
-            if self.algorithm in ("weighted", "first-order"):
-                yield (
-                    f"{name} needs the default method, with no weights and no slack: "
-                    "those state the paper's problem, whose levels are fixed"
-                )
-            if self.limits_nonzeros:
-                yield f"{name} cannot go with nonzeros, which would choose other components"
+        stated = self.algorithm in ("weighted", "first-order")
+        needs = "needs the default method, with no weights and no slack"
+        if self.known is not None and stated:
+            yield f"known {needs}: the paper's levels both minimise over every row of Y"
+        if self.prefer != "sparse" and stated:
+            yield f"prefer {needs}: those state an upper level already, and there is only one"
+        if self.prefer != "sparse" and self.limits_nonzeros:
+            yield "prefer cannot go with nonzeros: each is an upper level, and there is only one"
         if self.prefer == "pure" and not self.is_nonnegative:
             yield "prefer='pure' needs nonnegative=True: signed parts have no least volume"
-
-
-def algorithm_of(state: State) -> str | None:
-    """What left a state. Releases up to 0.2 did not say, but their memories differ.
-
-    None for their closed forms, which have no memory.
-    """
-    if state.algorithm is not None or state.method != "auto":
-        return state.algorithm or "first-order"
-    marks = {"streak": "weighted", "x_prior": "nonnegative", "x_covariance": "signed"}
-    return next((name for key, name in marks.items() if key in state.memory), None)

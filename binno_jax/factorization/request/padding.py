@@ -4,30 +4,18 @@ import jax
 import numpy as np
 
 from binno_jax._core import compilation, room
-from binno_jax._core.types import operand
-from binno_jax.couplings.factors import FactorCoupling
+from binno_jax._core.types import PyTree
 from binno_jax.factorization.common.starts import draws_by_place
-from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.arguments import memory_estimate
-from binno_jax.factorization.request.buckets import Size
 from binno_jax.factorization.request.plan import Inputs, Plan
-from binno_jax.matrices.padding import Margin, Padding
+from binno_jax.matrices.padding import Padding
 
 # Padding a NumPy array takes the place of the copy that JAX would make. For a JAX array it is one
 # copy more, which beyond this size would show in the time of a quick fit.
 _MOST_FETCHED_BYTES = 1 << 24
 
 
-def padded(coupling: FactorCoupling, true: Size, stored: Size) -> FactorCoupling:
-    """The loss on the matrix in the `stored` size."""
-    margin = Margin(
-        operand(np.int32(true.rows)), operand(np.int32(true.columns)), coupling.data.dtype
-    )
-    data = coupling.data.padded_to(stored[:2], margin, stored.entries)
-    return coupling.replace(data=data, rank=np.int32(true.rank))
-
-
-def on_device(result: Fit) -> Fit:
+def on_device(result: PyTree) -> PyTree:
     """In one call, and only what is on the host: each transfer shows in the time of a small fit."""
     leaves, tree = jax.tree.flatten(result)
     moved = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))

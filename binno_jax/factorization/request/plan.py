@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from binno_jax._core.types import Factors
+from binno_jax._core.types import Factors, Offsets
 from binno_jax.couplings.factors import FactorCoupling
+from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.common.formulations import Formulation
 from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.request.options import Preference
@@ -24,6 +25,8 @@ class Plan(NamedTuple):
     center: str | None = None
     scale: bool = False
     prefer: Preference = "sparse"
+    loss: str = "squared"
+    absent: str | None = None  # `Fit.absent`
 
     @property
     def is_auto(self) -> bool:
@@ -78,11 +81,7 @@ class Inputs(NamedTuple):
         return self.coupling.data.padding.store_rows(self.init[0].T), self.init[1]
 
 
-#: Those of the rows, and those of the columns.
-Offsets = tuple[Array | None, Array | None]
-
-
-class Units(NamedTuple):
+class WorkingUnits(NamedTuple):
     """M = unit·(scale∘(what is fitted + offsets) + levels); `scale` and `levels` go by column."""
 
     size: Array  # one working unit in those of the weights and the objectives
@@ -93,6 +92,7 @@ class Units(NamedTuple):
     rounding: Array  # the variance below which a fit is exact, in working units
     constant: Array | None  # the columns that are left out
     levels: Array
+    level_error: Array  # what rounding took from the levels
     total: Array  # the sum of squares of what is fitted
 
 
@@ -104,3 +104,4 @@ class Outcome(NamedTuple):
     result: Result
     offsets: Offsets = (None, None)
     noise: Array | None = None  # the standard deviation that it took each column to have
+    coder: Coder | None = None  # what gave X, in the working units

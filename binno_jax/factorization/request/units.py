@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core.linalg import divide
-from binno_jax._core.types import Factors
+from binno_jax._core.types import Factors, Offsets
+from binno_jax.couplings.linked import LinkedLoss
+from binno_jax.factorization.coding.record import blank_rows
 from binno_jax.factorization.common.outliers import winsorised
-from binno_jax.factorization.fit import Fit
-from binno_jax.factorization.request.plan import Inputs, Offsets, Outcome, Plan, Units
+from binno_jax.factorization.request.plan import Inputs, Plan, WorkingUnits
 from binno_jax.factorization.spectrum.variances import FEWEST_CELLS, geometric_mean
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
@@ -18,12 +19,9 @@ from binno_jax.matrices.padding import Excluding
 def unit_of(data: Data) -> Array:
     """The power of 4 nearest to the largest entry. Squares overflow or vanish long before M."""
     largest = lax.stop_gradient(jnp.max(jnp.abs(data.values), initial=0))
-    power = jnp.clip(jnp.frexp(largest)[1] // 2, -_reach(data), _reach(data))
+    most = jnp.finfo(data.dtype).maxexp // 2 - 2
+    power = jnp.clip(jnp.frexp(largest)[1] // 2, -most, most)
     return jnp.ldexp(jnp.ones_like(largest), 2 * power)
-
-
-def _reach(data: Data) -> int:
-    return jnp.finfo(data.dtype).maxexp // 2 - 2
 
 
 def _without_constants(
@@ -34,14 +32,13 @@ def _without_constants(
     They need no model, and would pass for data without noise. Those with no observed cell stay,
     to be filled like an average one, but do not count towards M's size.
     """
-    (m, n), (by_row, by_column), (rows, columns) = data.sides, adjusted.counts(data), data.live()
+    m, (by_row, by_column), (rows, columns) = data.sides[0], adjusted.counts(data), data.live()
     means, spreads = moments
     constant = spreads <= jnp.finfo(data.dtype).eps * jnp.abs(means)
     constant &= plan.centres_columns or (means == 0) & (not plan.centres_rows)
     constant &= by_column >= jnp.minimum(FEWEST_CELLS, m)
     constant &= known is None or ~jnp.any(known != 0, axis=0)
-    blank = (adjusted.row_sums(data, jnp.abs(data.values)) == 0) & (not plan.centres_columns)
-    blank &= by_row >= jnp.minimum(FEWEST_CELLS, n)
+    blank = blank_rows(data) & (not plan.centres_columns)
     kept = (rows > 0) & ~blank, (columns > 0) & ~constant
     m, n = (
         jnp.maximum(jnp.sum(side & (cells > 0), dtype=data.dtype), 1)
@@ -73,7 +70,7 @@ def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
 
 
 def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, Array]:
-    """M with typical weights of 1 in each column, and cells near 1; their units; `Units.size`.
+    """M with typical weights of 1 in each column, and cells near 1; their units; `WorkingUnits.size`.
 
     The loss is the same, but an unweighted start then serves all columns alike.
     """
@@ -89,7 +86,7 @@ def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, 
 
 
 def _rounding(data: Data, stored: Array) -> Array:
-    """`Units.rounding`: that of the arithmetic, or of cells that were `stored` at this size."""
+    """`WorkingUnits.rounding`: that of the arithmetic, or of cells that were `stored` at this size."""
     eps, level = float(jnp.finfo(data.dtype).eps), jnp.sqrt(data.energy() / data.cells())
     # Without its cells, a matrix's misses are known only from expanded squares.
     relative = max(4 * eps, 1e-10) if data.has_cells else 2 * eps**0.5
@@ -108,10 +105,20 @@ def _means(data: Data, plan: Plan) -> Offsets:
     ), columns
 
 
-def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
+def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, WorkingUnits]:
     """Weights that the user gave refer to M's own units, or to the scaled ones."""
     coupling, data = inputs.coupling, inputs.coupling.data
     unit, constant, levels = jnp.ones((), data.dtype), None, jnp.zeros_like(data.live()[1])
+    if isinstance(coupling, LinkedLoss):  # the link sets the units
+        margins = coupling.margins(plan.centres_rows, plan.centres_columns)
+        coupling, eps = coupling.less_offsets(*margins), jnp.finfo(data.dtype).eps * unit
+        total = coupling.misses(
+            *(jnp.zeros((0, side), data.dtype) for side in data.stored_shape)
+        ).energy()
+        units = WorkingUnits(
+            unit, unit, margins, None, data.energy(), eps**2, None, levels, levels, total
+        )
+        return _rescaled(inputs._replace(coupling=coupling), units), units
     moments = None  # of the columns, if those measured for constants still hold
     if plan.learns:  # given weights, and the paper's step sizes, are tied to M's magnitude
         unit_for = unit_of if coupling.quadratic else lambda _: unit
@@ -149,18 +156,29 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, Units]:
     if stated is not None:
         scale, size = (stated, size) if scale is None else (stated * scale, jnp.ones_like(size))
         levels = levels * jnp.where(data.live()[1] > 0, stated, 1)
-    levels += earlier
-    units = Units(size, unit, offsets, scale, energy, rounding, constant, levels, data.energy())
+    whole = levels + earlier
+    units = WorkingUnits(
+        size,
+        unit,
+        offsets,
+        scale,
+        energy,
+        rounding,
+        constant,
+        whole,
+        earlier - whole + levels,
+        data.energy(),
+    )
     return _rescaled(inputs._replace(coupling=coupling.replace(data=data)), units), units
 
 
-def stretch(units: Units) -> tuple[Array, Array]:
+def stretch(units: WorkingUnits) -> tuple[Array, Array]:
     """What takes working factors to M's units: one number for x, and a row for y."""
     root = jnp.sqrt(units.size)
     return root, root if units.scale is None else units.unit * units.scale[None] / root
 
 
-def _rescaled(inputs: Inputs, units: Units) -> Inputs:
+def _rescaled(inputs: Inputs, units: WorkingUnits) -> Inputs:
     size, (for_x, for_y), coupling = units.size, stretch(units), inputs.coupling
     if coupling.threshold is not None:
         coupling = coupling.with_threshold(coupling.threshold / size)
@@ -170,37 +188,3 @@ def _rescaled(inputs: Inputs, units: Units) -> Inputs:
         inputs = inputs._replace(known=divide(known, jnp.abs(known).max(1, keepdims=True)))
     form = jax.tree.map(lambda weight: weight / size / for_x, inputs.form)
     return inputs._replace(coupling=coupling, form=form, init=init)
-
-
-def restored(fit: Fit, outcome: Outcome, units: Units) -> Fit:
-    """The fit in M's units."""
-    data, shifts = outcome.inputs.coupling.data, outcome.offsets
-    size, (for_x, for_y) = units.size, stretch(units)
-    rows, columns = (
-        base if base is None or shift is None else base + shift
-        for base, shift in zip(units.offsets, shifts, strict=True)
-    )
-    misses = adjusted.column_squares(adjusted.minus(data, fit.x.T, fit.y))
-    gain = jnp.ones_like(misses) if units.scale is None else units.scale
-    count, history = adjusted.counts(data), fit.history
-    if history is not None:
-        history = history.replace(psi1=history.psi1 * size * size, psi2=history.psi2 * size * size)
-    hidden = [jnp.sum(live * (1 - jnp.sign(c))) for live, c in zip(data.live(), count, strict=True)]
-    return fit.replace(
-        x=fit.x * for_x,
-        y=fit.y * for_y,
-        psi1=fit.psi1 * size * size,
-        psi2=fit.psi2 * size * size,
-        history=history,
-        model=jax.tree.map(lambda weight: weight * size * for_x, fit.model),
-        huber_delta=None if fit.huber_delta is None else fit.huber_delta * size,
-        error=jnp.sqrt(divide(jnp.sum(misses * gain**2), units.energy)),
-        row_offsets=None if rows is None else rows * size,
-        column_offsets=None if columns is None else (columns * gain + units.levels) * units.unit,
-        column_scale=None if units.scale is None else units.scale * units.unit / size,
-        column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
-        column_noise=None if outcome.noise is None else outcome.noise * gain * units.unit,
-        unexplained=divide(misses.sum(), units.total),
-        constant_columns=units.constant,
-        unobserved=jnp.stack(hidden).astype(jnp.int32),
-    )

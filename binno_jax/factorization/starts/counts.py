@@ -6,7 +6,7 @@ from jax import Array
 from binno_jax._core import batching
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Factors
-from binno_jax.couplings.factors import coupling_for
+from binno_jax.couplings.factors import SquaredLoss
 from binno_jax.factorization.common.coordinate import alternate
 from binno_jax.factorization.common.formulations import Norms
 from binno_jax.factorization.common.starts import Rank
@@ -35,7 +35,7 @@ def from_squares(data: Data, rank: Rank, key: Array, power: Array) -> Factors:
     even = evened(data)
     even = even.holding(jnp.where(power == 1, even.values, jnp.sqrt(even.values))).for_iteration()
     rough = start.sketch(even, rank, start.random_rows(data, rank, key)).first(rank)
-    coupling, plain = coupling_for(even, False), (Norms(), Norms())
+    coupling, plain = SquaredLoss.on(even), (Norms(), Norms())
     x, y = batching.fori_loop(
         0,
         _ITERATIONS,

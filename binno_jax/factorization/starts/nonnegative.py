@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from binno_jax._core import batching, trees
 from binno_jax._core.linalg import divide, inner, mm, row_norms, svd
-from binno_jax._core.types import Factors, Scalar
+from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import equalising
 from binno_jax.factorization.common.starts import Rank, scrambled, to_key
 from binno_jax.factorization.spectrum.rule import one_more
@@ -17,12 +17,6 @@ _SPARE = 6  # directions that the sketch follows beyond the rank
 # With two passes, one start in four on text ends in a worse minimum. More than three gain nothing.
 _PASSES = 3
 _TURNS = 12
-
-
-def reach(data: Data) -> Scalar:
-    """The squared error that one component can remove from pure noise of variance 1."""
-    m, n = data.sides
-    return (m**0.5 + n**0.5) ** 2
 
 
 def least_noise(data: Data, values: Array) -> Array:

@@ -32,6 +32,7 @@ class _Block(NamedTuple):
     rival: Array  # a second start
     limit: Array | None
     towards: Callable[[Array], Array]  # the other factor times the matrix that is to be fitted
+    known: int = 0  # the first rows, which stay
 
 
 def _strongest(worth: Array, count: Array) -> Array:
@@ -96,18 +97,21 @@ def _refit(factors: Factors, block: _Block, allowed: Array, done: Array, positiv
     """The first factor refitted to the second, on a support that it can afford."""
     factor, other = factors
     gram, goal = inner(other, other), block.towards(other)
+    fixed = jnp.arange(len(factor))[:, None] < block.known
     if block.limit is not None:
         curvature = diagonal(gram)[:, None]
         pull = goal - mm(gram, factor) + curvature * factor
         worth = divide((jnp.maximum(pull, 0) if positive else pull) ** 2, curvature)
         worth *= jnp.where(factor != 0, _INCUMBENCY, 1)
-        allowed = _support(jnp.where(allowed, worth, 0), block, done)
+        worth = jnp.where(fixed, jnp.where(factor != 0, jnp.inf, 0), jnp.where(allowed, worth, 0))
+        allowed = _support(worth, block, done)
 
     def keep(pull: Array, j: Array) -> Array:
         kept = lax.dynamic_index_in_dim(allowed, j, 0, False)
-        return jnp.where(kept & (pull > 0) if positive else kept, pull, 0)
+        pull = jnp.where(kept & (pull > 0) if positive else kept, pull, 0)
+        return jnp.where(j < block.known, factor[j] * gram[j, j], pull)
 
-    return sweep(jnp.where(allowed, factor, 0), (gram, goal), keep, 2)
+    return sweep(jnp.where(allowed | fixed, factor, 0), (gram, goal), keep, 2)
 
 
 def _allowed(blocks: tuple[_Block, _Block], factors: Factors) -> list[Array]:
@@ -123,9 +127,10 @@ def _allowed(blocks: tuple[_Block, _Block], factors: Factors) -> list[Array]:
 
 def _fitted(for_x: _Block, for_y: _Block, form: Formulation) -> Factors:
     start, first = (for_x.start, for_y.start), 0
-    if not form.nonnegative and for_y.limit is None:
+    turns = not (form.nonnegative or for_y.known)
+    if turns and for_y.limit is None:
         start, first = _thinned(for_x, for_y), _FALLING_ROUNDS
-    elif not form.nonnegative and for_x.limit is None:
+    elif turns and for_x.limit is None:
         start, first = _thinned(for_y, for_x)[::-1], _FALLING_ROUNDS
     allowed = _allowed((for_x, for_y), start)
 
@@ -153,9 +158,9 @@ def capped(outcome: Outcome, is_learnt: bool) -> Outcome:
         rival = found.spectrum.factors()
         start = trees.select(~jnp.any(x != 0, 1, keepdims=True), rival, given)
         towards = data.towards_x, data.towards_y
-    for_x, for_y = map(_Block, start, rival, inputs.nonzeros, towards)
+    for_x, for_y = map(_Block, start, rival, inputs.nonzeros, towards, (0, inputs.known_count))
     pairs = zip(given, inputs.nonzeros, strict=True)
     over = [jnp.sum(f != 0, dtype=jnp.int32) > limit for f, limit in pairs if limit is not None]
     factors = trees.select(jnp.stack(over).any(), _fitted(for_x, for_y, inputs.form), given)
     point = evaluate(inputs.form.problem(inputs.coupling), *factors)
-    return outcome._replace(result=conclude(result, point))
+    return outcome._replace(result=conclude(result, point, inputs.known_count), coder=None)

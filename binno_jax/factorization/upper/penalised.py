@@ -84,17 +84,19 @@ def within_budget(
     room = jnp.maximum(_BUDGET * base, eps * loss.data.energy() * loss.quadratic)
     # At first, f's change when every entry moves by its own size is worth the whole budget.
     slopes = jax.grad(objective, (0, 1))(*start)
-    reach = trees.dot(*jax.tree.map(jnp.abs, (slopes, start)))
+    sensitivity = trees.dot(*jax.tree.map(jnp.abs, (slopes, start)))
 
     def stage(_: Array, carry: tuple[Factors, Array, Factors, Array]) -> tuple:
         point, weight, best, least = carry
         point = _descended(loss, objective, weight, point, fixed)
         point = trees.select(fixed, point, balanced(*point))
-        spent, value = divide(loss.value(*point) - base, room), objective(*point)
+        budget_used, value = divide(loss.value(*point) - base, room), objective(*point)
         whole = jnp.all(jnp.any(point[1] > 0, 1) == jnp.any(plain[1] > 0, 1))
-        better = (spent <= 1) & (value < least) & whole
+        better = (budget_used <= 1) & (value < least) & whole
         # The cost in H grows about as λ².
-        change = jnp.clip(jnp.sqrt(_AIM / jnp.maximum(spent, 1e-6)), 1 / _MOST_CHANGE, _MOST_CHANGE)
+        change = jnp.clip(
+            jnp.sqrt(_AIM / jnp.maximum(budget_used, 1e-6)), 1 / _MOST_CHANGE, _MOST_CHANGE
+        )
         best, least = trees.select(better, (point, value), (best, least))
         return (
             trees.select(whole, point, best),
@@ -103,5 +105,5 @@ def within_budget(
             least,
         )
 
-    first = start, divide(room, reach), plain, objective(*plain)
+    first = start, divide(room, sensitivity), plain, objective(*plain)
     return batching.fori_loop(0, _STAGES, stage, first)[2]

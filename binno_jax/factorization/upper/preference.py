@@ -11,7 +11,7 @@ from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.known import as_given, fixed_rows, in_place_of_the_nearest
 from binno_jax.factorization.common.results import canonical, ending_at
-from binno_jax.factorization.request.plan import Outcome, Plan, Units
+from binno_jax.factorization.request.plan import Outcome, Plan, WorkingUnits
 from binno_jax.factorization.request.units import stretch
 from binno_jax.factorization.spectrum.svd import product_svd
 from binno_jax.factorization.upper import penalised, rotation, volume
@@ -27,7 +27,9 @@ class Preferred(NamedTuple):
     value: Array
 
 
-def chosen(outcome: Outcome, plan: Plan, units: Units, known: Array | None) -> Preferred | None:
+def chosen(
+    outcome: Outcome, plan: Plan, units: WorkingUnits, known: Array | None
+) -> Preferred | None:
     """None for sparsity, which each lower level sees to itself. `known` is in M's units."""
     if plan.prefer == "sparse":
         return None
@@ -35,7 +37,7 @@ def chosen(outcome: Outcome, plan: Plan, units: Units, known: Array | None) -> P
     data, (for_x, for_y) = inputs.coupling.data, stretch(units)
     plain, fixed = (outcome.result.x, outcome.result.y), fixed_rows(known, plan.rank)
 
-    def shown(x: Array, y: Array) -> Factors:
+    def in_users_units(x: Array, y: Array) -> Factors:
         """In M's units, and at the fixed scale that a function needs."""
         x, y = x * for_x, y * for_y
         if inputs.form.nonnegative:
@@ -47,7 +49,7 @@ def chosen(outcome: Outcome, plan: Plan, units: Units, known: Array | None) -> P
     def objective(x: Array, y: Array) -> Array:
         if not callable(prefer):
             return volume.log_volume(y, data.sides[1])
-        x, y = shown(x, y)
+        x, y = in_users_units(x, y)
         return prefer(data.padding.true_rows(x.T), y).astype(y.dtype)
 
     if not inputs.form.nonnegative:
@@ -67,7 +69,8 @@ def chosen(outcome: Outcome, plan: Plan, units: Units, known: Array | None) -> P
         result = result.replace(
             status=jnp.where(stuck, jnp.int32(Status.NO_JOINT_DESCENT), result.status)
         )
-    return Preferred(outcome._replace(result=result), shown(*factors), objective(*factors))
+        outcome = outcome._replace(coder=None)  # the rows were chosen together
+    return Preferred(outcome._replace(result=result), in_users_units(*factors), objective(*factors))
 
 
 def _whitened(factors: Factors, known: int) -> Factors:

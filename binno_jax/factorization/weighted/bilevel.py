@@ -3,13 +3,13 @@
 from binno_jax._core.types import Factors
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.results import conclude
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
 from binno_jax.factorization.upper import gauge
 from binno_jax.factorization.weighted import lower, relax
 from binno_jax.factorization.weighted.defaults import surveyed
 
 
-def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """Iterations are those of the lower level; the last one includes the upper level's choice."""
     inputs, found = surveyed(inputs, plan)
     assert found is not None

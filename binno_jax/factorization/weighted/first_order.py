@@ -10,7 +10,7 @@ from jax import Array
 from binno_jax._core.types import PyTree
 from binno_jax.factorization.common.coordinate import balanced
 from binno_jax.factorization.common.starts import random_start
-from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, Units
+from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
 from binno_jax.factorization.starts.counts import lifted
 from binno_jax.factorization.weighted.defaults import surveyed
 from binno_jax.problem import Problem
@@ -19,14 +19,14 @@ from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import SOLVERS
 
 
-def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
+def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     """From `init`, a state, or else a random start."""
     inputs, found = surveyed(inputs, plan)
     coupling, start = inputs.coupling.for_iteration(), inputs.state or inputs.start()
     if start is None:
         start = random_start(coupling.data, inputs.rank(plan), inputs.key)
         start = jax.tree.map(jnp.abs, start) if inputs.form.nonnegative else start
-    if not coupling.quadratic and inputs.state is None and isinstance(start, tuple):
+    if coupling.rates and inputs.state is None and isinstance(start, tuple):
         # A rate near zero under a count is a cliff, on which backtracking would stop the run.
         start = start if inputs.init else balanced(*lifted(coupling.data, start, inputs.rank(plan)))
     solver, options = SOLVERS[plan.options.method], _in_users_layout(plan.options)
