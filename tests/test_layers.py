@@ -46,6 +46,15 @@ def test_no_file_is_marked_private_inside_a_package():
     assert [path.name for path in PACKAGE.glob("*/**/_[!_]*.py")] == []
 
 
+def test_no_parts_of_the_factorization_import_each_other():
+    needs = {}
+    for path in PACKAGE.glob("factorization/**/*.py"):
+        part = Path(path.relative_to(PACKAGE).parts[1]).stem
+        others = {p[2] for p in imported(path) if p[:2] == ["binno_jax", "factorization"]}
+        needs.setdefault(part, set()).update(others - {part})
+    assert len([*graphlib.TopologicalSorter(needs).static_order()]) == len(needs) > 10
+
+
 def test_no_modules_of_a_factorization_import_each_other():
     paths = [*PACKAGE.glob("factorization/**/*.py"), *PACKAGE.glob("matrices/*.py")]
     names = {

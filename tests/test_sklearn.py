@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from scipy.optimize import linear_sum_assignment, nnls
+import sklearn
+from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
@@ -19,7 +20,6 @@ from sklearn.utils.estimator_checks import check_estimator
 import binno_jax as bj
 from binno_jax._core import versions
 from binno_jax.datasets import planted
-from binno_jax.factorization.coding.coder import Coder
 from binno_jax.sklearn import SparseLowRank
 
 M, X_TRUE, Y_TRUE = planted(5)
@@ -84,7 +84,7 @@ def test_a_row_does_not_depend_on_its_batch(fitted, monkeypatch):
     assert not together[7].any()
     alone = np.vstack([fitted.transform(row[None]) for row in rows])
     np.testing.assert_allclose(alone, together, atol=1e-12)
-    monkeypatch.setattr("binno_jax.factorization.coding.rows._BLOCK_CELLS", 3000)
+    monkeypatch.setattr("binno_jax.factorization.coding.apply._MOST_ROWS", 16)
     np.testing.assert_allclose(fitted.transform(rows), together, atol=1e-12)
 
 
@@ -143,7 +143,7 @@ def test_ratings_are_coded_as_they_were_fitted(ratings):
         options = {"center": "both", "scale": True, "absent": "missing", "history": False}
         fit = jax.device_get(bj.factorize(stored, 2, **options))
     codes, own = estimator.transform(stored), np.column_stack([fit.x, fit.row_offsets])
-    assert np.linalg.norm(codes - own) < 0.05 * np.linalg.norm(own)
+    assert np.linalg.norm(codes - own) < 1e-9 * np.linalg.norm(own)
     fitted = fit.x @ fit.y + np.outer(fit.row_offsets, fit.column_scale) + fit.column_offsets
     np.testing.assert_allclose(estimator.inverse_transform(own), fitted)
     assert estimator.get_feature_names_out()[1:].tolist() == [
@@ -203,25 +203,36 @@ def test_an_estimator_pickled_without_the_later_parameters():
     rows, codes = (np.load(folder / "inputs.npz")[name] for name in ("M", "codes"))
     assert clone(old).get_params() == SparseLowRank(3).get_params()
     np.testing.assert_allclose(old.inverse_transform(codes), codes @ old.components_)
+    own = old.transform(rows)
     old.components_ = 2 * old.components_[::-1]
-    np.testing.assert_allclose(old.transform(rows), codes[:, ::-1] / 2, atol=1e-9)
+    np.testing.assert_allclose(old.transform(rows), own[:, ::-1] / 2, atol=1e-9)
     assert old.fit(M).explained_variance_ratio_.shape == (3,)
 
 
-def test_nonnegative_codes_solve_nnls():
+@pytest.fixture(scope="module")
+def uncertain():
     rng = np.random.default_rng(0)
-    y, rows = rng.random((6, 30)), rng.normal(0.3, 1, (40, 30))
-    codes = Coder(y, np.zeros(6), 0.0, True, None).encode(rows)
-    np.testing.assert_allclose(codes, [nnls(y.T, row)[0] for row in rows], atol=1e-7)
+    stated = np.where(rng.random((120, 8)) < 0.25, 5, 0.05)
+    signal = rng.normal(size=(120, 2)) @ rng.normal(size=(2, 8))
+    return signal + stated * rng.normal(size=stated.shape), stated
 
 
-def test_huber_codes_ignore_outliers():
-    rows = M + 50 * (np.random.default_rng(1).random(M.shape) < 0.02)
-    codes = Coder(Y_TRUE, np.zeros(5), 0.0, False, 0.02).encode(rows)
-    assert np.abs(codes - X_TRUE).max() < 0.05
-    coder = Coder(Y_TRUE, np.zeros(5), 0.0, False, 0.02, missing=True)
-    stored = entries(rows, np.ones(M.shape, bool)).tocsr()
-    np.testing.assert_allclose(coder.encode(stored), codes, atol=1e-9)
+def test_new_rows_never_get_the_training_rows_uncertainties(uncertain):
+    table, stated = uncertain
+    estimator = SparseLowRank(2, uncertainty=stated[:60]).fit(table[:60])
+    fewer = estimator.transform(table[60:119])
+    np.testing.assert_allclose(estimator.transform(table[60:])[:59], fewer, atol=1e-9)
+    told = estimator.inverse_transform(estimator.transform(table[60:], stated[60:]))
+    assert np.median(np.abs(told - table[60:])[stated[60:] < 1]) < 0.05
+    own = clone(estimator).fit_transform(table[:60])
+    np.testing.assert_allclose(own, estimator.transform(table[:60], stated[:60]), atol=1e-9)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_search_with_uncertainties_finds_the_rank(uncertain, routing):
+    with sklearn.config_context(enable_metadata_routing=routing):
+        search = GridSearchCV(SparseLowRank(), {"n_components": [1, 2]}, cv=3, refit=False)
+        assert search.fit(uncertain[0], uncertainty=uncertain[1]).best_params_["n_components"] == 2
 
 
 def test_bad_input(fitted):

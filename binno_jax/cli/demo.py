@@ -49,8 +49,8 @@ def run(args: argparse.Namespace) -> Report:
             fits = _fits(matrix)
         aligned = {name: _aligned(fit.x, x) for name, fit in fits.items()}
         runs = {name: _scores(fit, aligned[name], x) for name, fit in fits.items()}
-        shown = {_TITLES[name]: (aligned[name], runs[name]) for name in fits}
-        shared.save_picture(lambda: recovery(x, shown), folder / _PICTURE)
+        panels = {_TITLES[name]: (aligned[name], runs[name]) for name in fits}
+        shared.save_picture(lambda: recovery(x, panels), folder / _PICTURE)
         files = shared.written(folder)
 
     zeros = float((x == 0).mean())

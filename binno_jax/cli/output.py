@@ -21,9 +21,9 @@ _NO_INPUTS = ("out", "resume")
 def add_output_arguments(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     """--out and --overwrite. Without a `default`, `args.out` is None unless it is given."""
     group = parser.add_argument_group("output")
-    shown = f" (default: {default})" if default else ""
+    suffix = f" (default: {default})" if default else ""
     group.add_argument(
-        "-o", "--out", type=Path, default=default, metavar="DIR", help=f"folder to write{shown}"
+        "-o", "--out", type=Path, default=default, metavar="DIR", help=f"folder to write{suffix}"
     )
     group.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 

@@ -32,7 +32,8 @@ class BernoulliLoss(LinkedLoss):
         return jax.nn.softplus(predictor) - cells * predictor
 
     @staticmethod
-    def curvature(predictor: Array) -> Array:
-        """Jaakkola and Jordan's (2000) bound. Newton's weights vanish where votes are separable."""
+    def curvature(predictor: Array, cells: Array) -> Array:
+        """Newton's; for a cell on the wrong side, more, or its step would have no bound."""
         half = jnp.maximum(jnp.abs(predictor) / 2, jnp.finfo(predictor.dtype).eps)
-        return jnp.tanh(half) / half / 4
+        other = jax.nn.sigmoid(jnp.where(cells > 0, -predictor, predictor))
+        return other * jnp.maximum(1 - other, jnp.tanh(half) / half / 2)

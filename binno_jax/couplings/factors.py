@@ -12,7 +12,7 @@ from binno_jax._core import stacks, trees
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import divide, eigenvalues, inner, mm
 from binno_jax._core.struct import static
-from binno_jax._core.types import AnyArray, Pair
+from binno_jax._core.types import AnyArray, Pair, operand
 from binno_jax._core.validate import check_scalar, is_traced
 from binno_jax.couplings.base import BaseCoupling, Move, Slope
 from binno_jax.matrices import adjusted
@@ -79,7 +79,7 @@ class FactorCoupling(BaseCoupling):
         if not data.padding.devices:
             first = int(np.argmin(admitted))
             row, column = (
-                np.broadcast_to(by(np.arange(side)), data.values.shape).flat[first]
+                np.broadcast_to(by(operand(np.arange(side))), data.values.shape).flat[first]
                 for by, side in zip((data.by_row, data.by_column), data.shape, strict=True)
             )
             found = f"holds {data.values.ravel()[first]:g} at row {row}, column {column}"
@@ -228,7 +228,7 @@ class CellLoss(FactorCoupling):
         """The cells that weighted least squares fits, with `weights`, to lower the loss."""
         return self.data.values
 
-    def slopes(self, x: Array, y: Array) -> Array:
+    def cell_slopes(self, x: Array, y: Array) -> Array:
         """The loss's slope in each cell."""
         return self.influence(self.data.residual(x, y))
 
@@ -252,7 +252,7 @@ class CellLoss(FactorCoupling):
         return 1.0 if self.data.precision is None else self.data.weights().max()
 
     def _pull(self, x: Block, y: Block) -> Data:
-        return self.data.holding(self.slopes(self.rows(x.value), y.value))
+        return self.data.holding(self.cell_slopes(self.rows(x.value), y.value))
 
     def slope_x(self, x: Block, y: Block) -> Slope:
         return Slope(

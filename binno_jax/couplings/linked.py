@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from binno_jax._core.linalg import divide
 from binno_jax._core.types import Offsets
 from binno_jax.couplings.factors import CellLoss, FactorCoupling, SquaredLoss
 from binno_jax.matrices import adjusted
@@ -38,8 +39,8 @@ class LinkedLoss(CellLoss):
         raise NotImplementedError
 
     @staticmethod
-    def curvature(predictor: Array) -> Array:
-        """That of a parabola which touches `cell_loss` here and lies above it; at most 1."""
+    def curvature(predictor: Array, cells: Array) -> Array:
+        """The weight of a cell in reweighted least squares; at most 1."""
         raise NotImplementedError
 
     def _predictor(self, x: Array, y: Array) -> Array:
@@ -57,7 +58,7 @@ class LinkedLoss(CellLoss):
         return self.replace(offsets=(a, b))
 
     def margins(self, rows: bool, columns: bool) -> Offsets:
-        """Offsets that fit each line's mean. One more cell, at a predictor of 0, keeps them finite."""
+        """Offsets that fit each line's mean. One more cell, at the middle, keeps them finite."""
         (by_row, by_column), middle = adjusted.counts(self.data), self.mean(jnp.zeros(()))
         sums, live = adjusted.row_sums(self.data), self.data.live()
         for_rows = self.link((sums + middle) / (by_row + 1))
@@ -75,14 +76,14 @@ class LinkedLoss(CellLoss):
         cells = self.cell_loss(self._predictor(x, y), self.data.values)
         return 2 * adjusted.row_sums(self._observed(cells))
 
-    def slopes(self, x: Array, y: Array) -> Array:
+    def cell_slopes(self, x: Array, y: Array) -> Array:
         return -self.misses(x, y).values
 
     def weights(self, x: Array, y: Array) -> Array:
-        return self._observed(self.curvature(self._predictor(x, y))).values
+        return self._observed(self.curvature(self._predictor(x, y), self.data.values)).values
 
     def working(self, x: Array, y: Array) -> Array:
-        step = self.misses(x, y).values / self.curvature(self._predictor(x, y))
+        step = divide(self.misses(x, y).values, self.weights(x, y))
         return self._observed(self.data.fitted(x, y) + step).values
 
     def as_quadratic(self) -> FactorCoupling:

@@ -229,7 +229,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return len(self.components_) + self._row_offsets
 
     def _terms(self, for_row_offsets: np.ndarray | None = None) -> np.ndarray:
-        """The columns' offsets, then what the codes multiply, with the attributes as they are now."""
+        """The columns' offsets, then what the codes multiply, as the attributes are now."""
         y = check_array(self.components_, input_name="components_", dtype=float)
         if y.shape[1] != self.n_features_in_:
             raise ValueError(f"components_ must have {self.n_features_in_} columns, got {y.shape}")

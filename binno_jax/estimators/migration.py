@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from binno_jax._core.types import operand
 from binno_jax.factorization.coding import record
 from binno_jax.factorization.priors.base import Prior
 from binno_jax.factorization.priors.counts import Counts
@@ -50,8 +51,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(old, (Coder, CountCoder)):
         return state
     state = {"mean_": None, "scale_": None, "_row_offsets": False} | state
-    y = np.roll(old.y, state["_row_offsets"], axis=0)
-    (k, n), zeros = y.shape, np.zeros((len(y), len(y)))
+    y: Any = np.roll(old.y, state["_row_offsets"], axis=0)
+    (k, n), zeros = y.shape, 0 * y @ y.T
     columns = getattr(old, "columns", None) or Columns(np.zeros(n), np.ones(n))
     noise = np.divide(1, columns.gains, out=np.zeros(n), where=columns.gains > 0)
     if isinstance(old, CountCoder):
@@ -65,8 +66,8 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         if not state["scale"] and state["scale_"] is not None:  # it had uncertainties
             extras["stated"] = extras["unstated"] = state["scale_"]
     loss = "poisson" if isinstance(old, CountCoder) else "huber" if old.huber_delta else "squared"
-    terms = np.vstack([np.zeros(n), y * columns.gains])
-    coder = record.Coder(prior, terms, noise, np.eye(k, k + 1, 1), loss, **extras)
+    terms, basis = map(operand, (np.vstack([np.zeros(n), y * columns.gains]), np.eye(k, k + 1, 1)))
+    coder = record.Coder(prior, terms, noise, basis, loss, **extras)
     return state | {
         "_coder": jax.tree.map(lambda a: np.asarray(a, float), coder),
         "_fitted": np.vstack([columns.offsets, y]),

@@ -1,7 +1,6 @@
 """The result of a factorization."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from binno_jax._core import compilation, promotion
+from binno_jax._core import promotion
 from binno_jax._core.compilation import is_eager, is_ordinary
-from binno_jax._core.linalg import divide, mm
+from binno_jax._core.linalg import mm
 from binno_jax._core.struct import static
 from binno_jax._core.types import AnyArray, Labels, MatrixLike
 from binno_jax._core.validate import as_float, check_count, check_positions, is_traced
@@ -20,7 +19,6 @@ from binno_jax.factorization.coding import apply, inferred
 from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report import lookup, summary
-from binno_jax.factorization.spectrum.survey import HUBER_EFFICIENCY
 from binno_jax.matrices.containers import unwrap
 from binno_jax.matrices.subsets import with_columns
 from binno_jax.solvers.result import Result, Status
@@ -280,28 +278,6 @@ def coder_of(fit: Fit) -> Coder:
     """The fit's own, or else the one that its factors show."""
     if fit.coder is not None:
         return fit.coder
-    return _inferred(fit.replace(state=None, history=None, row_labels=None, column_labels=None))
-
-
-@functools.partial(compilation.jit, brief=True)
-@promotion.standard
-def _inferred(fit: Fit) -> Coder:
-    assert fit.loss is not None
-    (x, y), rank = fit._terms(), len(fit.y)
-    order = np.r_[rank : rank + (fit.row_offsets is not None), :rank]  # the row's offset first
-    x, y = x.T[order], y[order]
-    scale = jnp.ones_like(y[0]) if fit.column_scale is None else fit.column_scale
-    noise = inferred.typical_noise(x, y, fit.error) * jnp.ones_like(scale)
-    if fit.column_error is not None:
-        noise = jnp.maximum(
-            divide(fit.column_error, scale), inferred.typical_noise(x, y / scale, 0)
-        )
-        noise = scale * noise.max() * jnp.sqrt(jnp.mean(divide(noise, noise.max()) ** 2))
-    threshold = None if fit.huber_delta is None else fit.huber_delta * scale
-    noise = noise if threshold is None else jnp.minimum(noise, threshold / HUBER_EFFICIENCY)
-    noise = noise if fit.column_noise is None else fit.column_noise
-    noise = jnp.where(kind_of(fit.loss).quadratic & (noise > 0), noise, 1)
-    noise = noise if fit.constant_columns is None else jnp.where(fit.constant_columns, 0, noise)
-    return inferred.from_factors(
-        fit.loss, fit.nonnegative, x, y, fit.column_offsets, noise, threshold
+    return inferred.coder(
+        fit.replace(state=None, history=None, row_labels=None, column_labels=None)
     )

@@ -13,7 +13,6 @@ from jax.sharding import PartitionSpec
 from binno_jax._core import compilation, promotion, trees
 from binno_jax._core.linalg import divide
 from binno_jax._core.stacks import regression_of
-from binno_jax._core.types import operand
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.common import contracts
 from binno_jax.factorization.common.known import as_given
@@ -26,7 +25,7 @@ from binno_jax.factorization.loops import descent, variational
 from binno_jax.factorization.loops import multiplicative as updates
 from binno_jax.factorization.request import axes, buckets
 from binno_jax.factorization.request.plan import Inputs, Outcome, Plan, WorkingUnits
-from binno_jax.factorization.request.units import in_working_units, unit_of
+from binno_jax.factorization.request.units import in_working_units, stretch, unit_of
 from binno_jax.factorization.restore import restored
 from binno_jax.factorization.spectrum import certificate
 from binno_jax.factorization.upper.nonzeros import capped
@@ -68,7 +67,7 @@ def resized(tree: T, plan: Plan, r: int, **lengths: int) -> T:
 def padded(inputs: Inputs, plan: Plan) -> tuple[Inputs, Plan, bool]:
     """In the size that nearby problems share; and whether its program is left unoptimised."""
     loss, size = inputs.coupling, buckets.stored_size(inputs.coupling, plan)
-    margin = Margin(*(operand(np.int32(side)) for side in loss.data.shape), loss.data.dtype)
+    margin = Margin.of(loss.data)
     loss = loss.replace(
         data=loss.data.padded_to(size[:2], margin, size.entries), rank=np.int32(plan.rank)
     )
@@ -85,12 +84,13 @@ def trace_fit(inputs: Inputs, plan: Plan) -> Fit:
     working, units = in_working_units(inputs, plan)
     outcome = _finished(working, plan, units)
     preferred = chosen(outcome, plan, units, inputs.known)
+    coded = outcome.result.x * stretch(units)[0]
     outcome = outcome if preferred is None else preferred.outcome
     fit = restored(_reported(outcome, plan), outcome, units)
     x, y = as_given((fit.x.T, fit.y), inputs.known) if preferred is None else preferred.factors
     coder = fit.coder
     if coder is not None and preferred is not None:
-        coder = coder.turned(regression_of(x, fit.x.T))
+        coder = coder.turned(regression_of(x, coded))
     elif coder is not None and inputs.known is not None:
         coder = coder.turned(as_given((jnp.eye(len(y), dtype=y.dtype), fit.y), inputs.known)[0])
     fit = fit.replace(x=x.T, y=y, preference=preferred and preferred.value, coder=coder)

@@ -4,6 +4,7 @@ A zero row of M keeps its row of X at zero, and changes no objective.
 """
 
 import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from binno_jax._core.struct import Struct, static
-from binno_jax._core.types import AnyArray, Pair
+from binno_jax._core.types import AnyArray, Pair, operand
 
 Shape = tuple[int, int]
 
@@ -63,6 +64,12 @@ class Margin(Padding):
     rows: Array
     columns: Array
     dtype: np.dtype = static()  # of `sides`
+
+    @classmethod
+    def of(cls, data: Any) -> Self:
+        """For this matrix, once it is enlarged."""
+        rows, columns = (operand(np.int32(side)) for side in data.shape)
+        return cls(rows, columns, data.dtype)
 
     def sides(self, stored: Shape) -> Pair:
         return self.rows.astype(self.dtype), self.columns.astype(self.dtype)

@@ -86,15 +86,15 @@ def _leading(factor: np.ndarray, count: int) -> np.ndarray:
 
 def _factor(axis: Axes, factor: np.ndarray, labels: Labels, name: str, lines: str) -> None:
     numbered = labels is None or labels == tuple(range(len(factor)))
-    shown = _leading(factor, _MOST_LINES if numbered else _MOST_LABELLED)
-    heatmap(axis, _scaled(factor)[shown], 1)
+    leading = _leading(factor, _MOST_LINES if numbered else _MOST_LABELLED)
+    heatmap(axis, _scaled(factor)[leading], 1)
     whole_ticks(axis.xaxis)
-    ticks = np.arange(0, len(shown), -(-len(shown) // 10) if numbered else 1)
-    names = [str(i + 1 if labels is None else labels[i]) for i in shown[ticks]]
+    ticks = np.arange(0, len(leading), -(-len(leading) // 10) if numbered else 1)
+    names = [str(i + 1 if labels is None else labels[i]) for i in leading[ticks]]
     names = [plain(text if len(text) <= 22 else text[:21] + "…") for text in names]
     axis.set_yticks(ticks + 1, names, fontsize=8)
     axis.set_xlabel("component")
-    part = f"\nleading {len(shown)} of {len(factor):,} {lines}" * (len(shown) < len(factor))
+    part = f"\nleading {len(leading)} of {len(factor):,} {lines}" * (len(leading) < len(factor))
     used = factor[:, factor.any(0)] if factor.any() else factor
     where = " where in use" * (used.shape != factor.shape)
     axis.set_title(f"{name}: {np.mean(used == 0):.0%} zeros{where}{part}", fontsize=10)

@@ -43,12 +43,12 @@ def contact_sheet(
     times: list[int], stills: dict[int, tuple[np.ndarray, ...]], title: str | None
 ) -> "Figure":
     background, foreground, mask = map(np.stack, zip(*(stills[t] for t in times), strict=True))
-    shown = background + foreground
-    low, span = shown.min(), np.ptp(shown) or 1
+    whole = background + foreground
+    low, span = whole.min(), np.ptp(whole) or 1
     # Stretching an empty foreground would make objects of its noise.
     strongest = max(np.abs(foreground).max() * 0.75, span / 4)
     pictures = (
-        (shown - low) / span,
+        (whole - low) / span,
         (background - low) / span,
         np.abs(foreground) / strongest,
         mask.astype(float),
@@ -70,8 +70,8 @@ def contact_sheet(
 
 def chosen_times(frames: ArrayLike, count: int) -> list[int]:
     if np.ndim(frames) == 0:
-        shown = min(check_count("frames", frames), count)
-        return ((np.arange(shown) + 0.5) * count / shown).astype(int).tolist()
+        panels = min(check_count("frames", frames), count)
+        return ((np.arange(panels) + 0.5) * count / panels).astype(int).tolist()
     times = np.asarray(frames)
     if times.ndim != 1 or not times.size or times.dtype.kind not in "iu":
         raise TypeError("frames must be a count or a list of frame indices")

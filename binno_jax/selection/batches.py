@@ -116,7 +116,7 @@ def run_batches(
             yield batch
 
 
-def _bar(total: int, plan: Plan, shown: bool) -> Any:
-    if not shown:
+def _bar(total: int, plan: Plan, wanted: bool) -> Any:
+    if not wanted:
         return contextlib.nullcontext()
     return require("tqdm.auto", "progress").tqdm(total=total, desc=plan.options.method, unit="fit")

@@ -91,19 +91,19 @@ class Sweep(Struct):
 
     def __str__(self) -> str:
         table = self.table()
-        shown: dict[str, Any] = {"rank": self.ranks}
+        printed: dict[str, Any] = {"rank": self.ranks}
         if self.held_out_error is not None:
-            shown["held-out error"] = [f"{value:.4g}" for value in self.held_out_error]
+            printed["held-out error"] = [f"{value:.4g}" for value in self.held_out_error]
         for name in ("error", "psi1", "psi2"):
-            shown[name] = list(map(spread, table[f"{name}_mean"], table[f"{name}_std"]))
+            printed[name] = list(map(spread, table[f"{name}_mean"], table[f"{name}_std"]))
         if self.stability is not None:
-            shown["stability"] = [f"{value:.3f}" for value in self.stability]
-        shown["ended"] = [
+            printed["stability"] = [f"{value:.3f}" for value in self.stability]
+        printed["ended"] = [
             ", ".join(f"{np.sum(row == s)} {s.name}" for s in Status if s in row)
             for row in self.status
         ]
         suggestion = f"\n\nSuggested rank: {self.suggested_rank}" if self.suggested_rank else ""
-        return text_table(shown) + suggestion + f", but {TOO_SHORT}" * self.too_short
+        return text_table(printed) + suggestion + f", but {TOO_SHORT}" * self.too_short
 
     def __repr__(self) -> str:
         return (

@@ -117,9 +117,9 @@ def rank_sweep(
         too_short=suggestion.too_short,
         stability=np.array([tally.stability[rank] for rank in ranks]),
     )
-    shown = best[suggestion.rank or max(ranks)]
-    if plan.learns and shown.status != Status.NONFINITE:
-        warn_about(shown, inputs, plan)
+    suggested = best[suggestion.rank or max(ranks)]
+    if plan.learns and suggested.status != Status.NONFINITE:
+        warn_about(suggested, inputs, plan)
     _warn(sweep, plan.learns)
     return sweep
 

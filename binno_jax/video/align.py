@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from binno_jax.video.pictures import blur, move
+from binno_jax.video.pictures import box_mean, move
 from binno_jax.video.robust import median
 
 _SMALLEST = 16  # pixels on a side, to hold anything to align by
@@ -101,7 +101,7 @@ def _peak(surface: np.ndarray) -> np.ndarray:
 
 def _directions(picture: np.ndarray) -> np.ndarray:
     """Which way the picture slopes, as unit complex numbers: every pixel has one vote."""
-    smooth = blur(picture, 3)
+    smooth = box_mean(picture, 3)
     slopes = smooth[2:, 1:-1] - smooth[:-2, 1:-1] + 1j * (smooth[1:-1, 2:] - smooth[1:-1, :-2])
     return slopes * (1 / (np.abs(slopes) + _FLAT))
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from binno_jax.video.learn import Series, learn
-from binno_jax.video.model import Model, fit_frames, fit_series
-from binno_jax.video.pictures import blur
+from binno_jax.video.model import SharedCourses, fit_frames, fit_series
+from binno_jax.video.pictures import box_mean
 from binno_jax.video.robust import CUTOFF, median, only, product, quantile
 
 #: How many series the light is learnt from, and how many are fitted at once.
@@ -19,7 +19,7 @@ class Background(NamedTuple):
     """A frame's background is Σ y_j·x_j, where y is 1, the offset, the gain and the courses."""
 
     x: np.ndarray  # (k, H, W, C)
-    model: Model  # of the sample's frames
+    model: SharedCourses  # of the sample's frames
     probes: np.ndarray  # the series by which a frame's y is found
     probe_x: np.ndarray
     probe_noise: np.ndarray
@@ -28,8 +28,10 @@ class Background(NamedTuple):
         """The y of aligned frames, refitted from that of the most similar frame in the sample."""
         series, model = frames.reshape(len(frames), -1)[:, self.probes].T, self.model
         known = product(model.y, self.probe_x) + model.offset[:, None]
-        reach = CUTOFF * self.probe_noise
-        like = [np.minimum(np.abs(known - frame), reach).sum(1).argmin() for frame in series.T]
+        largest_miss = CUTOFF * self.probe_noise
+        like = [
+            np.minimum(np.abs(known - frame), largest_miss).sum(1).argmin() for frame in series.T
+        ]
         start = model._replace(
             offset=model.offset[like], gain=model.gain[like], courses=model.courses[:, like]
         )
@@ -48,7 +50,7 @@ class Background(NamedTuple):
 
 def stillness(pictures: np.ndarray, least_noise: float) -> np.ndarray:
     """Where and when grey pictures move about as little as they ever do, as in LaBGen."""
-    change = blur(np.abs(np.diff(pictures, axis=0)), _STILL_SIDE)
+    change = box_mean(np.abs(np.diff(pictures, axis=0)), _STILL_SIDE)
     motion = np.concatenate([change, change[-1:]])
     np.minimum(motion[1:], change, out=motion[1:])
     least = quantile(np.moveaxis(motion, 0, -1), _STILL_SHARE)
@@ -76,7 +78,7 @@ def learn_background(
     return Background(x.reshape(-1, *frames.shape[1:]), model, probes, probe_x, noise)
 
 
-def _fit_chunk(series: np.ndarray, still: np.ndarray, model: Model) -> np.ndarray:
+def _fit_chunk(series: np.ndarray, still: np.ndarray, model: SharedCourses) -> np.ndarray:
     """The coefficients of `model.rows`."""
     x = fit_series(series, still, model, crowded=True)
     residual = model.residual(series, x)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from binno_jax.video.background import SERIES, Background
-from binno_jax.video.pictures import blur, closed, grow, magnitude, opened
+from binno_jax.video.pictures import box_mean, closed, grow, magnitude, opened
 from binno_jax.video.robust import median, only
 
 _DIFFERENT = 4.0  # times a pixel's usual change between frames, which noise hardly ever reaches
@@ -57,13 +57,13 @@ def remove_ghosts(small: Background, film: Film, y: np.ndarray, still: np.ndarra
     for start in range(0, len(found), SERIES):
         pixels = tuple(found[start : start + SERIES].T)
         values, sizes = np.stack([frame[pixels] for frame in film.frames]), film.sizes[:, *pixels]
-        shown, limit = np.arange(len(sizes))[:, None] == times[pixels], tolerance[pixels]
+        uncovered, limit = np.arange(len(sizes))[:, None] == times[pixels], tolerance[pixels]
         # Left in, the object's cells could pass for a change of light.
-        hidden = sizes < sizes.T[shown.T] / 2 - limit / _DIFFERENT
-        left = small.refit(pixels, only(~hidden[..., None], values), shown, y)
-        shown |= magnitude(left) < limit
-        small.refit(pixels, only(shown[..., None], values), shown, y)
-        still[:, *pixels] = shown
+        hidden = sizes < sizes.T[uncovered.T] / 2 - limit / _DIFFERENT
+        left = small.refit(pixels, only(~hidden[..., None], values), uncovered, y)
+        uncovered |= magnitude(left) < limit
+        small.refit(pixels, only(uncovered[..., None], values), uncovered, y)
+        still[:, *pixels] = uncovered
     return still
 
 
@@ -73,7 +73,7 @@ def _revealing_times(film: Film, still: np.ndarray, noise: float) -> tuple[np.nd
     for change, before, after in zip(changes, film.frames, film.frames[1:], strict=False):
         change[...] = magnitude(after - before)
     usual = np.nan_to_num(median(np.moveaxis(only(still[:-1] & still[1:], changes), 0, -1)))
-    tolerance = _DIFFERENT * np.maximum(blur(usual, 5), noise)
+    tolerance = _DIFFERENT * np.maximum(box_mean(usual, 5), noise)
     suspects = [
         ghost
         for time, change in enumerate(changes)
@@ -159,13 +159,13 @@ def _is_ghost(film: Film, ghost: Ghost) -> bool:
         outline = min(outline, _VOTES / 2)
     times = np.unique(np.add.outer(turns, [*(1 - _LAGS), *_LAGS]).clip(0, len(sizes) - 1))
     moving = np.stack([film.frames[t][box] - film.behind(t, box) for t in times])
-    shown, behind = film.frames[time][box], film.behind(time, box)
-    contrast = np.sum((shown - behind)[region] ** 2)
+    frame, behind = film.frames[time][box], film.behind(time, box)
+    contrast = np.sum((frame - behind)[region] ** 2)
     if np.sum(moving[:, ~region] ** 2, axis=(1, 2)).max() <= (_VOTES - max(outline, 0)) * contrast:
         return False  # too little moves to make up the votes, which spares the search
     # An object hides what it passes, or adds to it, as a glowing or translucent one does.
-    hiding = _sightings(behind + moving, behind, (behind, shown), region, contrast)
-    adding = _sightings(moving, 0 * behind, (behind - shown, shown - behind), region, contrast)
+    hiding = _sightings(behind + moving, behind, (behind, frame), region, contrast)
+    adding = _sightings(moving, 0 * behind, (behind - frame, frame - behind), region, contrast)
     old, new = max(tuple(hiding), tuple(adding), key=max)
     return old - new + max(outline, 0) > _VOTES
 

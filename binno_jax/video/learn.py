@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from binno_jax.video.model import Model, fit_frames, fit_series, series_noise
+from binno_jax.video.model import SharedCourses, fit_frames, fit_series, series_noise
 from binno_jax.video.robust import CUTOFF, deviation, median, only
 
 #: No more are found unasked, which bounds the memory.
@@ -25,12 +25,12 @@ class Series(NamedTuple):
     beside: np.ndarray
     least_noise: float
 
-    def noise(self, x: np.ndarray, model: Model) -> np.ndarray:
+    def noise(self, x: np.ndarray, model: SharedCourses) -> np.ndarray:
         """Each series' noise about a fit, unswayed by passing objects."""
         return series_noise(only(self.still, model.residual(self.values, x)), model.noise)
 
 
-def learn(sample: Series, courses: int | None) -> Model:
+def learn(sample: Series, courses: int | None) -> SharedCourses:
     """The model of a sample of series.
 
     It has the courses that are light or periodic motion, and others to make up `courses`.
@@ -38,7 +38,7 @@ def learn(sample: Series, courses: int | None) -> Model:
     series, still, beside, least_noise = sample
     count = series.shape[1]
     blank = np.zeros((1, count), np.float32)
-    steady = Model(blank[0], blank[0] + 1, blank[:0], blank[0, :0], least_noise)
+    steady = SharedCourses(blank[0], blank[0] + 1, blank[:0], blank[0, :0], least_noise)
     # Still cells see through a crowd, but mix the levels before and after a change of light.
     starts = []
     for level in (median(only(still, series))[None], median(series)[None]):
@@ -66,7 +66,7 @@ def learn(sample: Series, courses: int | None) -> Model:
     return model
 
 
-def _with_noise(model: Model, sample: Series, residual: np.ndarray) -> Model:
+def _with_noise(model: SharedCourses, sample: Series, residual: np.ndarray) -> SharedCourses:
     series = sample.values
     # Black bars and burnt-out areas would pass for a noiseless camera.
     live = (series.max(1) > 0.1) & (series.min(1) < 0.9) | (np.ptp(series, axis=1) > 0)
@@ -81,8 +81,8 @@ def _with_noise(model: Model, sample: Series, residual: np.ndarray) -> Model:
 
 
 def _alternate(
-    sample: Series, x: np.ndarray, model: Model, rounds: int
-) -> tuple[Model, np.ndarray]:
+    sample: Series, x: np.ndarray, model: SharedCourses, rounds: int
+) -> tuple[SharedCourses, np.ndarray]:
     for _ in range(rounds):
         model = fit_frames(sample.values, x, model, sample.noise(x, model))
         x = fit_series(sample.values, sample.still, model)
@@ -90,15 +90,15 @@ def _alternate(
     return model, x
 
 
-def _append(model: Model, courses: np.ndarray, spread: np.ndarray) -> Model:
+def _append(model: SharedCourses, courses: np.ndarray, spread: np.ndarray) -> SharedCourses:
     return model._replace(
         courses=np.vstack([model.courses, courses]), spread=np.append(model.spread, spread)
     )
 
 
 def _extend(
-    sample: Series, x: np.ndarray, model: Model, found: np.ndarray
-) -> tuple[Model, np.ndarray]:
+    sample: Series, x: np.ndarray, model: SharedCourses, found: np.ndarray
+) -> tuple[SharedCourses, np.ndarray]:
     """The model refitted with further courses."""
     before = model.residual(sample.values, x)
     before -= before.mean(1, keepdims=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from binno_jax.video.pictures import blur, closed, enlarge, grow, magnitude, opened
+from binno_jax.video.pictures import box_mean, closed, enlarge, grow, magnitude, opened
 from binno_jax.video.robust import only, quantile
 
 # A pixel's limit joins these two: leaves and water raise the first, and the second passes over
@@ -42,7 +42,7 @@ class Norms(NamedTuple):
         plain = sizes > _PLAIN * self.usual
         regions, count = ndimage.label(sizes > _CLEAR * self.usual, _WITHIN_A_FRAME)
         cores, peaks = opened(plain, _PATCH), np.zeros(count + 1, np.float32)
-        np.maximum.at(peaks, regions[cores], blur(sizes, _PATCH)[cores])
+        np.maximum.at(peaks, regions[cores], box_mean(sizes, _PATCH)[cores])
         contrast = np.where(peaks > 0, np.minimum(peaks, self.contrast), self.contrast)[regions]
         # Where it touches a bright one, it is wider than a halo, and no shadow.
         touching = opened(plain & ~doubtful & (sizes < _STRONG * contrast), _NEAR)
@@ -63,15 +63,15 @@ def learn_norms(sizes: np.ndarray, still: np.ndarray, noise: float) -> Norms:
         return Norms(np.full(sizes.shape[1:], 2 * noise, np.float32), _contrast(sizes))
     # A median, from the lower quartile as for Gaussian noise: slow objects are often still.
     calm = 2 * quantile(np.moveaxis(only(still, sizes), 0, -1), 0.25)
-    calm = np.maximum(blur(calm, _NEAR), noise)
+    calm = np.maximum(box_mean(calm, _NEAR), noise)
     contrast = _contrast(sizes)
-    strong = blur(sizes, _PATCH) > np.maximum(_STRONG * contrast, _CLEAR * calm)
+    strong = box_mean(sizes, _PATCH) > np.maximum(_STRONG * contrast, _CLEAR * calm)
     away = ~grow(strong, _AROUND)
     for cells, size in zip(away, sizes, strict=True):
         cells &= ~_outlined(size / calm)
     # Gusts and waves are rare, so a median misses them; a mean square away from objects does not.
-    squares = blur(np.einsum("thw,thw,thw->hw", sizes, sizes, away), _NEAR) + calm**2
-    usual = np.sqrt(np.maximum(squares / (blur(away.sum(0), _NEAR) + 1), noise**2))
+    squares = box_mean(np.einsum("thw,thw,thw->hw", sizes, sizes, away), _NEAR) + calm**2
+    usual = np.sqrt(np.maximum(squares / (box_mean(away.sum(0), _NEAR) + 1), noise**2))
     return Norms(usual, contrast)
 
 
@@ -91,15 +91,15 @@ def _outlined(scores: np.ndarray) -> np.ndarray:
 
 def _contrast(sizes: np.ndarray) -> float:
     # A high quantile, since objects may be absent from most frames.
-    return float(quantile(blur(sizes, _PATCH).max(axis=(1, 2)), 0.9))
+    return float(quantile(box_mean(sizes, _PATCH).max(axis=(1, 2)), 0.9))
 
 
 def detect(scores: np.ndarray) -> np.ndarray:
     """The mask for differences in limits, (T, H, W). Clear corners and specks are not eroded."""
     mask = scores > 1
     for _ in range(_SWEEPS):
-        mask = scores > 1 + _PULL * (1 - 2 * blur(mask, _NEAR))
-    core = blur(scores, _PATCH) > _CORE
+        mask = scores > 1 + _PULL * (1 - 2 * box_mean(mask, _NEAR))
+    core = box_mean(scores, _PATCH) > _CORE
     regions, count = ndimage.label(mask, _WITHIN_A_FRAME)
     kept = np.zeros(count + 1, bool)
     kept[regions[core & mask]] = True

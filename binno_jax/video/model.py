@@ -27,7 +27,7 @@ _CONVINCING = 0.5
 RESTLESS = 2.0
 
 
-class Model(NamedTuple):
+class SharedCourses(NamedTuple):
     """All that series share. `spread[j]` is the usual size of a weight on course j.
 
     It is NaN for a periodic course, which only restless series may use.
@@ -62,7 +62,7 @@ def series_noise(residual: np.ndarray, least: float) -> np.ndarray:
 
 
 def fit_series(
-    series: np.ndarray, still: np.ndarray, model: Model, crowded: bool = False
+    series: np.ndarray, still: np.ndarray, model: SharedCourses, crowded: bool = False
 ) -> np.ndarray:
     """Each series' level and weights, as the columns of x.
 
@@ -79,8 +79,10 @@ def fit_series(
     free = periodic & (noise > RESTLESS * model.noise)
     spread = np.where(periodic, model.noise / 10, model.spread[:, None])
     # Cells are at first trusted as far as plausible weights could have moved them.
-    reach = np.where(free, 2 * noise, np.ptp(model.courses, axis=1, keepdims=True) * spread)
-    first = np.sqrt(noise**2 + np.sum(reach**2, axis=0))
+    plausible_shift = np.where(
+        free, 2 * noise, np.ptp(model.courses, axis=1, keepdims=True) * spread
+    )
+    first = np.sqrt(noise**2 + np.sum(plausible_shift**2, axis=0))
     ridge = np.vstack([np.full_like(noise, 1e-3), np.where(free, 0, (model.noise / spread) ** 2)])
     if crowded and periodic.all():
         shift = _to_mode(levels - level[:, None], noise, CUTOFF * first)
@@ -122,28 +124,32 @@ def _widening(
     return x
 
 
-def _to_mode(centred: np.ndarray, noise: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _to_mode(centred: np.ndarray, noise: np.ndarray, plausible_shift: np.ndarray) -> np.ndarray:
     """Each row's mode where more cells lie near it than near zero, and otherwise zero."""
     shift = np.zeros_like(noise)
     rivals = np.flatnonzero(deviation(centred) > 2 * noise)  # the others have one level
     rows = centred[rivals]
     peak = mode(rows)[:, None]
-    tolerance = np.maximum(reach[rivals, None], np.abs(peak) / 2)
+    tolerance = np.maximum(plausible_shift[rivals, None], np.abs(peak) / 2)
     here, there = (np.fmax(tolerance - np.abs(rows - at), 0).sum(1) for at in (0, peak))
     shift[rivals] = np.where(there > here, peak[:, 0], 0)
     return shift
 
 
-def fit_frames(series: np.ndarray, x: np.ndarray, model: Model, noise: np.ndarray) -> Model:
+def fit_frames(
+    series: np.ndarray, x: np.ndarray, model: SharedCourses, noise: np.ndarray
+) -> SharedCourses:
     """The model with each frame's offset, gain and courses refitted to the coefficients x.
 
     Each series counts by its `noise`.
     """
     residual = model.residual(series, x)
     shift = median(residual.T)
-    trust = model.noise / noise
-    design = np.vstack([np.ones_like(trust), x]) * trust
-    squares, turn = np.linalg.eigh(np.einsum("ji,ki->jk", design, design, dtype=float) / len(trust))
+    frame_weights = model.noise / noise
+    design = np.vstack([np.ones_like(frame_weights), x]) * frame_weights
+    squares, turn = np.linalg.eigh(
+        np.einsum("ji,ki->jk", design, design, dtype=float) / len(frame_weights)
+    )
     # Coefficients that vary no more than their noise, as on a blank wall, tell nothing.
     turn /= np.sqrt(np.where(squares > model.noise**2 / 4, squares, np.inf))
     basis = product(turn, design).astype(np.float32)
@@ -151,13 +157,13 @@ def fit_frames(series: np.ndarray, x: np.ndarray, model: Model, noise: np.ndarra
     zeros = np.zeros((len(basis), len(shift)), np.float32)
 
     def refit(shift: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        frames = np.ascontiguousarray((residual - shift).T * trust)
+        frames = np.ascontiguousarray((residual - shift).T * frame_weights)
         change = regress(frames, zeros, basis, zeros, scales)
         explained = np.abs(frames - product(change, basis)) < CUTOFF * model.noise
         rows = np.vstack([model.offset + shift, model.y]) + (turn @ change).astype(np.float32)
         return rows, explained.mean(1)
 
-    wide = np.fmax(deviation((residual - shift).T * trust), model.noise)
+    wide = np.fmax(deviation((residual - shift).T * frame_weights), model.noise)
     leap, by_leap = refit(shift, np.geomspace(wide + np.abs(shift), wide, _ROUNDS))
     step, by_step = refit(0 * shift, np.full((2, len(shift)), model.noise))
     rows = np.where(by_leap > by_step + _CONVINCING * (1 - by_step), leap, step)

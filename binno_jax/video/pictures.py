@@ -19,7 +19,7 @@ def grey(pictures: np.ndarray) -> np.ndarray:
     return reduce(np.add, np.moveaxis(pictures, -1, 0)) / pictures.shape[-1]
 
 
-def blur(pictures: np.ndarray, side: int) -> np.ndarray:
+def box_mean(pictures: np.ndarray, side: int) -> np.ndarray:
     """The mean over a square about each pixel of (..., H, W)."""
     return ndimage.uniform_filter(pictures, side, np.float32, axes=(-2, -1))
 

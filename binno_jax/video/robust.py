@@ -32,11 +32,11 @@ def mode(rows: np.ndarray) -> np.ndarray:
     Unlike the median, it finds a steady value that varied ones hide more than half of the time.
     """
     ordered = np.sort(rows)
-    reach = np.count_nonzero(~np.isnan(rows), axis=1, keepdims=True) // 3
-    ends = np.arange(rows.shape[1]) + reach
+    third = np.count_nonzero(~np.isnan(rows), axis=1, keepdims=True) // 3
+    ends = np.arange(rows.shape[1]) + third
     widths = np.take_along_axis(ordered, ends.clip(max=rows.shape[1] - 1), 1) - ordered
     widths[np.isnan(widths) | (ends >= rows.shape[1])] = np.inf
-    return np.take_along_axis(ordered, widths.argmin(1, keepdims=True) + reach // 2, 1)[:, 0]
+    return np.take_along_axis(ordered, widths.argmin(1, keepdims=True) + third // 2, 1)[:, 0]
 
 
 def deviation(residual: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Piece(NamedTuple):
     shifts: np.ndarray
 
 
-class Units(NamedTuple):
+class ValueRange(NamedTuple):
     """The clip's values run from `low` to `high`; the working size has them from 0 to 1."""
 
     low: float
@@ -56,7 +56,7 @@ class Scene(NamedTuple):
     reference: Reference
     norms: Norms
     keep: np.ndarray  # projects y to the rank that was asked for
-    units: Units
+    units: ValueRange
     factor: int
     fixed_camera: bool  # taken on trust, and not checked
 
@@ -99,7 +99,7 @@ class Scene(NamedTuple):
         return Piece(background, foreground, mask, y, shifts * factor)
 
 
-def compose(x: np.ndarray, y: np.ndarray, shifts: np.ndarray, units: Units) -> np.ndarray:
+def compose(x: np.ndarray, y: np.ndarray, shifts: np.ndarray, units: ValueRange) -> np.ndarray:
     """The backgrounds of some frames from pictures x, as the shaken camera saw them."""
     background = _moved(np.einsum("jt,j...->t...", y.astype(x.dtype), x), shifts)
     return np.clip(background, units.low, units.high, out=background)
@@ -109,7 +109,7 @@ def learn_scene(sample: Sample, rank: int | None, fixed_camera: bool) -> Scene:
     """Learn from a sample, which is emptied to spare memory."""
     if sample.shape[0] < 2:
         raise ValueError("telling what moves takes at least 2 frames, got 1")
-    units = Units(sample.low, sample.high, np.result_type(sample.dtype, np.float32))
+    units = ValueRange(sample.low, sample.high, np.result_type(sample.dtype, np.float32))
     times, even = [*sample.small, *sample.ends], len(sample.small)
     frames = np.empty((len(times), *sample.small[0].shape), np.float32)
     if rank is not None:
@@ -172,8 +172,8 @@ def _detail_weights(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     ridge = np.diag([1e-2] + [1.0] * (len(y) - 1))  # a course needs more than one frame's word
     weights = np.empty((len(seen), len(y), *seen.shape[1:]), np.float32)
     for row in range(seen.shape[1]):
-        shown = seen[:, row].T[:, None] * y
-        weights[:, :, row] = np.linalg.solve(shown @ y.T + ridge, shown).T
+        masked_courses = seen[:, row].T[:, None] * y
+        weights[:, :, row] = np.linalg.solve(masked_courses @ y.T + ridge, masked_courses).T
     return weights
 
 
@@ -184,20 +184,20 @@ def _moved(pictures: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.stack(moved) if len(moved) > 1 else moved[0][None]
 
 
-def _with_origin(small: Background, units: Units) -> np.ndarray:
+def _with_origin(small: Background, units: ValueRange) -> np.ndarray:
     """The rows of x with zero where the clip has it, which decides their rank."""
     x = small.x.reshape(len(small.x), -1).astype(float)
     x[0] += units.low / units.span
     return x
 
 
-def _small_background(x: np.ndarray, y: np.ndarray, units: Units) -> np.ndarray:
+def _small_background(x: np.ndarray, y: np.ndarray, units: ValueRange) -> np.ndarray:
     background = np.einsum("jt,j...->t...", y.astype(np.float32), x)
     background += ((y[0] - 1) * (units.low / units.span))[:, None, None, None].astype(np.float32)
     return background.clip(0, 1, out=background)
 
 
-def _least_noise(frames: np.ndarray, dtype: np.dtype, units: Units) -> float:
+def _least_noise(frames: np.ndarray, dtype: np.dtype, units: ValueRange) -> float:
     """The rounding error of the values, as a share of their range."""
     some = frames.reshape(len(frames), -1)[:, :: frames[0].size // 2000 | 1]
     contrast = float(np.ptp(np.quantile(some[:: len(some) // 16 + 1], [0.01, 0.99])))

@@ -35,8 +35,8 @@ class Watch:
     def check(self, stride: int = 1) -> None:
         """Raise if the model does not apply to the frames seen, which were `stride` apart."""
         matches, reaches = np.array(self._matches), np.array(self._reaches)
-        shown = np.append(matches[np.isfinite(matches)], 0)
-        usual = max(np.median(self._pairs), np.quantile(shown, 0.9))
+        measured = np.append(matches[np.isfinite(matches)], 0)
+        usual = max(np.median(self._pairs), np.quantile(measured, 0.9))
         lost = stride * np.flatnonzero(matches < _LOST * usual)
         if usual < _SOLID:
             return

@@ -26,6 +26,7 @@ COMMANDS = {
     "demo": ("demo -o out", "demo.png"),
     "fill": ("fill m.csv -o out/filled.csv", "filled.csv"),
     "factorize": (f"factorize m.csv -r 2 {FAST} -o out", "x.csv"),
+    "apply": ("apply fit.npz m.csv -o out", "x.csv"),
     "sweep": (f"sweep m.csv --ranks 1 --n-init 1 --no-held-out {FAST} -o out", "sweep.csv"),
     "video": ("video clip.npy -o out", "mask.mp4"),
     "reproduce": ("reproduce synthetic --data m.csv -o out", "synthetic.md"),
@@ -48,6 +49,7 @@ def run(run_cli, monkeypatch):
     io.write_table("m.csv", M)
     np.save("clip.npy", moving_square(8, shape=(16, 16)).frames)
     Path("out").mkdir()
+    io.save_fit("fit.npz", fit())
     findings = SimpleNamespace(text=lambda: "found", data=dict, pictures={})
     monkeypatch.setattr("binno_jax.experiments.synthetic.run", lambda *_, **__: findings)
     monkeypatch.setattr(shared, "save_picture", lambda _, path: plot.save(Figure((1, 1)), path))

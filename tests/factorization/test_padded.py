@@ -1,6 +1,8 @@
 """An eager fit is padded. The same call under `jax.jit` is not, and is the reference."""
 
-from collections import Counter
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -18,13 +20,6 @@ X, Y = (RNG.normal(size=s) * (RNG.random(s) < 0.5) for s in ((70, 3), (3, 50)))
 WHOLE = (X @ Y + 0.05 * RNG.normal(size=(70, 50))).astype(np.float32)
 M = WHOLE[:59, :41]
 MASK = RNG.random(M.shape) < 0.8
-
-
-@pytest.fixture(autouse=True)
-def no_history(monkeypatch):
-    monkeypatch.setattr(buckets, "_used", {})
-    monkeypatch.setattr(buckets, "_done", Counter())
-    monkeypatch.setattr(buckets, "_wasted", Counter())
 
 
 def prepared(matrix, rank, method="auto", **options):
@@ -71,7 +66,6 @@ def test_neighbours_compile_nothing():
 
 def test_the_table_of_axes_is_complete():
     """Rows, columns and rank have lengths that nothing else has."""
-    lengths = {"m": 59, "n": 41, "r": 7}
     everything = {"mask": MASK, "center": "both", "scale": True}
     for method, options in [
         ("auto", everything),
@@ -79,6 +73,7 @@ def test_the_table_of_axes_is_complete():
         ("binno-accelerated", {}),
     ]:
         inputs, plan = prepared(M, 7, method, **options)
+        lengths = {"m": 59, "n": 41, "r": 7, "k": 7 + plan.centres_rows, "t": 8 + plan.centres_rows}
         fit = jax.eval_shape(lambda i, p=plan: pipeline.trace_fit(i, p), inputs)
         memory = pipeline.ALGORITHMS[plan.algorithm].memory_axes
         table = axes.AXES | {f".state.memory[{k!r}]": v for k, v in memory.items()}
@@ -88,11 +83,8 @@ def test_the_table_of_axes_is_complete():
             assert [n for n in leaf.shape if n in lengths.values()] == expected, name
 
 
-def test_every_size_has_headroom_so_there_is_no_edge_to_cross():
-    for rows in range(20, 500):
-        buckets._used.clear()
-        first = stored((rows, 30), 5)
-        assert first == stored((rows + 3, 31), 6) == stored((rows - 1, 30), 4)
+def test_all_small_tables_share_one_size():
+    assert len({stored((m, n), r) for m in (13, 64, 128) for n in (12, 100) for r in (1, 12)}) == 1
 
 
 @pytest.mark.parametrize("method", ["auto", "binno"])
@@ -105,13 +97,8 @@ def test_a_large_problem_grows_little(shape, method):
 
 
 def test_a_direct_svd_stays_direct():
-    assert stored((900, 510), 5).columns == 512 and stored((900, 513), 5).columns > 512
+    assert stored((900, 510), 5).columns <= 512 and stored((900, 513), 5).columns > 512
     assert stored((900, 511), 5).columns == 512
-
-
-def test_a_tiny_fit_does_not_take_a_large_program():
-    large = stored((300, 200), 5)
-    assert stored((12, 9), 2) != large == stored((300, 200), 5)
 
 
 def test_only_a_short_default_fit_is_left_unoptimised():
@@ -121,22 +108,35 @@ def test_only_a_short_default_fit_is_left_unoptimised():
 
     assert brief((112, 96, 6)) and not brief((112, 96, 6), "binno")
     assert not brief((2500, 400, 50)) and not brief((20_000, 400, 5))
+    assert not brief((160, 2560, 6))
 
 
-@pytest.mark.parametrize(("first", "programs"), [(1, 1), (2, 2)])
-def test_a_loop_over_ranks_shares_its_programs(first, programs):
-    assert len({stored((1500, 32), rank) for rank in range(first, 11)}) == programs
+def test_a_loop_over_ranks_shares_its_programs():
+    assert len({stored((1500, 32), rank) for rank in range(1, 11)}) <= 2
 
 
-def test_a_rank_that_is_used_often_leaves_the_loops_program():
-    sizes = [stored((5000, 100), 1) for _ in range(200)]
-    assert sizes[0].rank == 12 and sizes[-1].rank == 2
+AGAIN = """
+import hashlib, sys, jax, numpy as np, binno_jax as bj
+M = np.random.default_rng(0).gamma(1.0, size=(700, 64)).astype("f4")
+def bits():
+    fit = bj.factorize(M, 6, nonnegative=True, max_iter=20)
+    leaves = jax.tree.leaves((fit, fit.transform(M[:5])))
+    return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
+if sys.argv[1] == "after others":
+    for rows, rank in ((760, 6), (700, 1), (700, 5)):
+        bj.factorize(np.resize(M, (rows, 64)), rank, nonnegative=True, max_iter=20)
+print(*{bits() for _ in range(100 if sys.argv[1] == "after others" else 1)})
+"""
 
 
-def test_a_size_that_is_used_again_and_again_is_optimised():
-    inputs, plan = prepared(M, 3)
-    size, briefs = buckets.Size(160, 2560, 6, 0), []
-    for _ in range(30):
-        briefs.append(buckets.is_brief(size, inputs.coupling, plan))
-        buckets.note_run(size, inputs.coupling, plan)
-    assert briefs[0] and briefs[5] and not briefs[-1]
+@pytest.mark.slow
+def test_the_same_call_gives_the_same_bits_after_any_others_and_from_the_cache(tmp_path):
+    """In processes of their own, since this one's XLA flags fix the level of optimisation."""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    found = [
+        subprocess.check_output(
+            [sys.executable, "-c", AGAIN, order], env=environment | {"BINNO_CACHE": str(tmp_path)}
+        ).split()
+        for order in ("first", "after others")
+    ]
+    assert any(tmp_path.rglob("*")) and len(found[0]) == 1 and found[0] == found[1]

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -21,6 +22,11 @@ EXPECTED = dict(np.load(HERE / "0.2" / "expected.npz"))
 THIRD = dict(np.load(HERE / "0.3" / "expected.npz"))
 
 
+def assert_near(codes, released):
+    """The coder that a release had is gone, and today's is promised to be within 3% of it."""
+    assert np.linalg.norm(codes - released) < 0.03 * np.linalg.norm(released)
+
+
 def unpickle(name):
     return pickle.loads((HERE / name).read_bytes())
 
@@ -36,9 +42,11 @@ def test_every_array_of_a_saved_fit_is_loaded_and_saved_again(name, tmp_path):
     with np.load(HERE / f"{name}.npz") as saved, zipfile.ZipFile(HERE / f"{name}.npz") as archive:
         for member in (n.removesuffix(".npy") for n in archive.namelist() if n != "fit.json"):
             found = fit
-            for part in member.split("."):
+            for part in re.sub(r"\.variance$", ".variances", member).split("."):
                 found = found[part] if isinstance(found, dict) else getattr(found, part)
-            np.testing.assert_array_equal(found, saved[member], member)
+            np.testing.assert_array_equal(
+                found, np.broadcast_to(saved[member], found.shape), member
+            )
         expected = THIRD if name.startswith("0.3") else EXPECTED
         fitted = expected.get(f"{Path(name).name}_fitted", saved["x"] @ saved["y"])
         np.testing.assert_allclose(fit.reconstruct(), fitted, atol=1e-5)
@@ -58,7 +66,7 @@ def test_saved_states_continue():
 
 def test_a_pickled_estimator_gives_the_same_codes():
     estimator = unpickle("objects.pickle")["estimator"]
-    np.testing.assert_allclose(estimator.transform(INPUTS["M"]), INPUTS["codes"], atol=1e-12)
+    assert_near(estimator.transform(INPUTS["M"]), INPUTS["codes"])
     assert repr(estimator) == "SparseLowRank(n_components=3)"
     assert type(estimator)(**estimator.get_params()).n_components == 3
 
@@ -106,7 +114,7 @@ def test_pickles_of_the_second_release_work():
     stored = unpickle("0.2/objects.pickle")
     for name, rows in (("scaled", INPUTS["M"]), ("nonnegative", abs(INPUTS["M"]))):
         codes = stored["estimators"][name].transform(rows)
-        np.testing.assert_allclose(codes, EXPECTED[name], atol=1e-10)
+        assert_near(codes, EXPECTED[name])
     np.testing.assert_allclose(stored["fit"].reconstruct(), EXPECTED["centred_fitted"], atol=1e-5)
     sweep = stored["sweep"]
     assert "Suggested rank: 3" in str(sweep) and sweep.start(2, 1)[0].shape == (24, 2)
@@ -115,13 +123,41 @@ def test_pickles_of_the_second_release_work():
 def test_pickles_of_the_third_release_work():
     stored, matrix = unpickle("0.3/objects.pickle"), INPUTS["M"]
     codes = stored["estimators"]["counts"].transform(np.round(10 * abs(matrix)))
-    np.testing.assert_allclose(codes, THIRD["counts"], rtol=1e-4, atol=1e-5)
+    assert_near(codes, THIRD["counts"])
     filled = stored["estimators"]["imputer"].transform(np.where(INPUTS["mask"], matrix, np.nan))
     np.testing.assert_allclose(filled, THIRD["imputer"], atol=1e-10)
     assert stored["fit"].reconstruct().shape == matrix.shape
     assert stored["sweep"].start(2, 1)[0].shape == (24, 2)
     for estimator, rows, codes in unpickle("0.3/squared.pickle").values():
-        np.testing.assert_allclose(estimator.transform(rows), codes, atol=1e-10)
+        assert_near(estimator.transform(rows), codes)
+
+
+@pytest.mark.parametrize(
+    ("name", "loss", "rows", "mask"),
+    [
+        ("auto", "squared", INPUTS["M"], None),
+        ("masked", "huber", INPUTS["M"], INPUTS["mask"]),
+        ("0.2/centred", "squared", INPUTS["M"] + 3, INPUTS["mask"]),
+        ("0.2/nonnegative", "squared", abs(INPUTS["M"]), None),
+        ("0.3/counts", "poisson", np.round(10 * abs(INPUTS["M"])), None),
+    ],
+)
+def test_a_saved_fit_of_a_release_codes_its_own_rows(name, loss, rows, mask):
+    fit = bj.io.load_fit(HERE / f"{name}.npz")
+    found, fitted = fit.inverse_transform(fit.transform(rows, mask)), fit.reconstruct()
+    assert fit.loss == loss and np.linalg.norm(found - fitted) < 0.05 * np.linalg.norm(fitted)
+
+
+def test_an_older_fit_that_does_not_show_its_loss_asks_for_it():
+    fit, rows = bj.io.load_fit(HERE / "0.3/counts.npz"), np.round(10 * abs(INPUTS["M"]))
+    stored = {name: value for name, value in vars(fit).items() if name != "loss"}
+    older = object.__new__(bj.Fit)
+    older.__setstate__(
+        stored | {"state": fit.state.replace(method="palm", algorithm="first-order")}
+    )
+    with pytest.raises(ValueError, match="pass loss="):
+        older.transform(rows)
+    np.testing.assert_array_equal(older.transform(rows, loss="poisson"), fit.transform(rows))
 
 
 def test_a_sweep_pickled_under_another_jax_keeps_its_keys():

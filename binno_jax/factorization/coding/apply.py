@@ -107,7 +107,7 @@ def codes(coder: Coder, data: Data) -> AnyArray:
 
 
 def hidden_scores(coder: Coder, data: Data, hidden: np.ndarray) -> AnyArray:
-    """Each row's squared misses, or deviance, in the `hidden` columns, predicted from its others."""
+    """Each row's squared misses, or deviance, in the `hidden` columns, given its others."""
     return _in_batches(_SCORES, coder, data, hidden)
 
 
@@ -129,9 +129,10 @@ def _in_batches(
         entries = (
             0 if isinstance(part, Dense) else 4 ** ((part.values.size | 255).bit_length() + 1 >> 1)
         )
-        margin = Margin(operand(np.int32(m)), operand(np.int32(n)), part.dtype)
         program = programs[max(size * width, entries) <= _BRIEF]
         found.append(
-            np.asarray(program(coder, part.padded_to((size, n), margin, entries), *more))[:m]
+            np.asarray(program(coder, part.padded_to((size, n), Margin.of(part), entries), *more))[
+                :m
+            ]
         )
     return np.concatenate(found)

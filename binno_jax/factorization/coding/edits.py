@@ -69,7 +69,7 @@ def following(coder: Coder, fitted: np.ndarray, edited: np.ndarray) -> Coder:
 
 
 def within(coder: Coder, rows: Data, limit: int, rank: int) -> Coder:
-    """Under `Thresholds` that leave the last `rank` codes of these rows at most `limit` nonzeros."""
+    """With `Thresholds` that leave the last `rank` codes of these rows `limit` nonzeros."""
     lengths = np.linalg.norm(np.asarray(coder.terms)[-rank:], axis=1)
     units = np.divide(lengths, np.diag(coder.basis, 1)[-rank:], out=0 * lengths, where=lengths > 0)
     while True:

@@ -1,6 +1,6 @@
 """What a fit has learnt, as far as coding a row needs it. A default fit's own X comes from this."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,12 +38,20 @@ class Coder(Struct):
 
     @classmethod
     def of(
-        cls, loss: str, prior: Prior, y: Array, noise: Array, offsets: Array | None = None
+        cls,
+        loss: str,
+        prior: Prior,
+        y: Array,
+        noise: Array,
+        offsets: Array | None = None,
+        **more: Any,
     ) -> Self:
         """For codes that multiply y, which is in the units of the data and of its `noise`."""
         first = jnp.zeros_like(y[:1]) if offsets is None else offsets[None]
         basis = jnp.eye(len(y), len(y) + 1, 1, y.dtype)
-        return cls(prior, divide(jnp.concatenate([first, y]), noise[None]), noise, basis, loss)
+        return cls(
+            prior, divide(jnp.concatenate([first, y]), noise[None]), noise, basis, loss, **more
+        )
 
     def turned(self, matrix: Array) -> Self:
         """For matrix·X, where X is the last of the codes."""
@@ -78,7 +86,8 @@ class Coder(Struct):
         rows, columns = data.live()[0] > 0, self.noise > 0
         if self.levels is None and not LOSSES[self.loss].linked:
             rows &= ~blank_rows(data)
-        data = data.excluding(Excluding(data.padding, (rows, columns), _sums(data, rows, columns)))
+        sides = rows.sum(dtype=data.dtype), columns.sum(dtype=data.dtype)
+        data = data.excluding(Excluding(data.padding, (rows, columns), sides))
         if self.levels is not None:
             data = adjusted.less_offsets(data, None, self.levels * columns)
         if data.precision is None and self.unstated is None:
@@ -101,7 +110,3 @@ def blank_rows(data: Data) -> Array:
     """Those that are all zero, in enough cells to tell."""
     enough = adjusted.counts(data)[0] >= jnp.minimum(FEWEST_CELLS, data.sides[1])
     return enough & (adjusted.row_sums(data, jnp.abs(data.values)) == 0)
-
-
-def _sums(data: Data, rows: Array, columns: Array) -> tuple[Array, Array]:
-    return rows.sum(dtype=data.dtype), columns.sum(dtype=data.dtype)

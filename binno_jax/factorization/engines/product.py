@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core.linalg import divide
+from binno_jax._core.linalg import divide, row_norms
 from binno_jax._core.types import Offsets
 from binno_jax.couplings.linked import LinkedLoss
 from binno_jax.factorization.common.outliers import winsorised
@@ -77,6 +77,11 @@ def best_product(inputs: Inputs, plan: Plan, units: WorkingUnits, shrunk: bool =
     kept = inputs.known_count + verdict.kept(free, inputs.counted)
     if data.precision is not None and inputs.counted is None:
         kept = jnp.asarray(rank.real, kept.dtype)
+    if coupling.linked:  # what the rounds have shrunk to less than one unit of the link is gone
+        x, y = (
+            row_norms(factor[inputs.known_count :]) for factor in basis.components(estimate, seen)
+        )
+        kept = jnp.minimum(kept, inputs.known_count + jnp.sum(x * y > 1, dtype=kept.dtype))
     estimate, gains = _first(kept, estimate, seen, noise), jnp.ones_like(data.live()[1])
     if noise.by_column and not (plan.scale or plan.centres_rows):
         # The later stages compare the columns, whose units may be far apart.

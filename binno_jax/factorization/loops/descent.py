@@ -159,9 +159,9 @@ class Descent(Solver):
         """X's prior and the variance of a cell, where a run ended."""
         point = Point(Block(state.x), Block(state.y), coupling.value(state.x, state.y), self.tol)
         noise = self._noise(coupling, point, state.memory)
-        priors = (ComponentPriors.unpack(state.memory[f"{name}_prior"]) for name in "xy")
+        for_x, for_y = (ComponentPriors.unpack(state.memory[f"{name}_prior"]) for name in "xy")
         return ExponentialSlab.learnt(
-            state.x, *priors, self.margins[0], self.prior_weight, noise
+            state.x, for_x, for_y, self.margins[0], self.prior_weight, noise
         ), noise
 
     def _noise(self, coupling: FactorCoupling, point: Point, memory: Memory) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide, mm
+from binno_jax._core.types import Scalar
 from binno_jax.couplings.factors import CellLoss, FactorCoupling
 from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.spectrum import variances
@@ -64,11 +65,12 @@ class Noise(NamedTuple):
     def cutoff(self) -> Array:
         """`HuberLoss.cutoff`."""
         data = self.loss.data
-        return (1 - data.cells() / (data.sides[0] * data.sides[1])) ** 2 / _GROSS
+        missing = 1 - data.cells() / (data.sides[0] * data.sides[1])
+        return jnp.asarray(missing**2 / _GROSS, data.dtype)
 
     def reweighted(
         self, seen: Observations, x: Array, y: Array, variance: Array
-    ) -> tuple[Observations, Array | float]:
+    ) -> tuple[Observations, Scalar]:
         """With the loss's weights and working values at this fit; and what they were scaled by."""
         if not (self.loss.robust or self.loss.linked):
             return seen, 1.0

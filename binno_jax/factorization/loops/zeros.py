@@ -32,10 +32,10 @@ class _Progress(NamedTuple):
 def sparsified(
     estimate: Estimate, seen: Observations, alive: Array, least_noise: Array
 ) -> tuple[Estimate, SpikeAndSlab]:
-    """Rounds until the factors settle, then one in which unlikely entries become zero; and X's prior.
+    """Rounds until the factors settle, then one that cuts unlikely entries; and X's prior.
 
-    At first the noise's variance is taken to be `least_noise` or more, which covers the error of the
-    orientation. The rounds remove that error, and the bound falls with it.
+    At first the noise's variance is taken to be `least_noise` or more, which covers the error of
+    the orientation. The rounds remove that error, and the bound falls with it.
     """
     rows, columns = seen.rows, seen.columns
     entries = jnp.maximum(alive.sum(), 1) * (rows.total + columns.total)

@@ -15,8 +15,6 @@ from binno_jax.factorization.priors.gaussians import Likelihood
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 
-#: A row has settled when a round moves its codes by this many standard errors.
-SETTLED = 1e-3
 _MOST_ROUNDS, _MOST_STEPS, _STEPS_A_ROUND = 100, 2000, 30
 
 
@@ -70,6 +68,11 @@ class Rows(NamedTuple):
         gram, target = self.loss.normal_x(with_ones(codes), self.terms, self.covariance)
         gram = gram if gram.ndim == 3 else gram[:, :, None]
         return Likelihood(gram[1:, 1:], target[1:] - gram[0, 1:])
+
+
+def settled(like: Array) -> float:
+    """The squared move, in standard errors, below which a row has arrived."""
+    return max(8 * float(jnp.finfo(like.dtype).eps), 1e-10)
 
 
 def with_ones(codes: Array) -> Array:
@@ -126,7 +129,7 @@ class Prior(Struct):
             loss = rows.loss.with_threshold(None if delta is None else delta / ~plain)
             new, gram = self._solved(rows._replace(loss=loss), old, _STEPS_A_ROUND)
             moved = jnp.sum((new - old) ** 2 * stacks.diagonals(gram), axis=0)
-            return count + 1, jnp.where(moving, new, old), moving & (plain | (moved > SETTLED**2))
+            return count + 1, jnp.where(moving, new, old), moving & (plain | (moved > settled(old)))
 
         begun = jnp.int32(0), first, rows.loss.data.live()[0] > 0
         return batching.while_loop(lambda c: c[2].any() & (c[0] < _MOST_ROUNDS), round_, begun)[1]

@@ -7,10 +7,11 @@ from binno_jax._core import batching
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.couplings.poisson import PoissonLoss
-from binno_jax.factorization.priors.base import SETTLED, Prior, Rows
+from binno_jax.factorization.priors.base import Prior, Rows, settled
 from binno_jax.matrices import adjusted
 
 _MOST_ITERATIONS = 500
+_FEW, _AFFORDABLE = 4, 2_000_000  # from a fit's own X: iterations, or those times the entries
 _LONGEST_LEAP = 1.0  # in the logarithm
 
 
@@ -63,14 +64,17 @@ class Counts(Prior):
             new = jnp.where(moving, point * divide(pull, exposure), old)
             # Momentum is dropped where the update turns against it.
             run = jnp.where(jnp.sum((pull - exposure) * (new - old), axis=0) < 0, 0, run + 1)
-            far = ((new - old) * exposure) ** 2 > SETTLED**2 * (new * exposure + least)
-            return count + 1, new, ahead(new, old, run / (run + 3)), run, far.any(0)
+            moving &= jnp.sum((pull - exposure) * (new - point), axis=0) > settled(y) * least
+            return count + 1, new, ahead(new, old, run / (run + 3)), run, moving
 
         totals = adjusted.row_sums(loss.data)
         first = divide(totals / jnp.maximum(jnp.sum(exposure > 0, 0, dtype=y.dtype), 1), exposure)
-        least = self._least(loss) / 100
+        first, least = first if start is None else start, self._least(loss)
+        most = (
+            _MOST_ITERATIONS if start is None else max(_FEW, _AFFORDABLE // loss.data.values.size)
+        )
         begun: tuple[Array, ...] = jnp.int32(0), first, first, 0 * totals, totals > 0
-        end = batching.while_loop(lambda c: c[4].any() & (c[0] < _MOST_ITERATIONS), advance, begun)
+        end = batching.while_loop(lambda c: c[4].any() & (c[0] < most), advance, begun)
         return end[1]
 
     def _least(self, loss: PoissonLoss) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax import Array
 
 from binno_jax._core.types import operand
 from binno_jax.factorization import pipeline
@@ -52,7 +53,7 @@ def scores(inputs: Inputs, plan: Plan, ranks: Sequence[int], rng: np.random.Gene
     return Scores(table.sum(0), table, _FLOOR)
 
 
-def _profile(like: Coder, sums: np.ndarray) -> Coder:
+def _profile(like: Coder, sums: Array) -> Coder:
     """One component, in proportion to the columns' sums, under the same compiled program."""
     terms = np.zeros(like.terms.shape, like.terms.dtype)
     terms[1] = np.asarray(sums) / (np.abs(sums).max() or 1)

@@ -44,13 +44,13 @@ def shares(x: AnyArray, y: AnyArray) -> AnyArray:
 def _leading(loadings: np.ndarray, labels: Labels, top: int) -> str:
     order = np.argsort(-np.abs(loadings), kind="stable")[:top]
     return ", ".join(
-        ("+" if loadings[i] > 0 else "-") + (f"[{i}]" if labels is None else _shown(labels[i]))
+        ("+" if loadings[i] > 0 else "-") + (f"[{i}]" if labels is None else _label_text(labels[i]))
         for i in order
         if loadings[i] != 0
     )
 
 
-def _shown(label: object) -> str:
+def _label_text(label: object) -> str:
     """A label on one line, with nothing in it that a terminal would act on."""
     text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = " ".join("".join(c if c.isprintable() else " " for c in text).split())

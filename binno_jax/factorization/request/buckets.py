@@ -24,7 +24,7 @@ _ENTRY_STEPS, _LEAST_ENTRIES = 4, 1024  # products skip unused entries
 # Padding may add this share of the work, and this many multiply-adds: some milliseconds, against
 # the seconds of a compilation. The time lost was measured at up to twice the share.
 _SHARE, _UNNOTICED = 0.03, 1e8
-_BRIEF = 1.5e8  # up to here a program that is not optimised still ends within some 50 ms
+_BRIEF = 2.1e8  # up to here a program that is not optimised still ends within some 60 ms
 _USUAL_ITERATIONS = 1000
 
 
@@ -42,6 +42,9 @@ class Size(NamedTuple):
         return not self.entries and is_direct((self.rows, self.columns), self.rank)
 
 
+_SMALL = Size(128, 128, 12, 0)
+
+
 def true_size(coupling: FactorCoupling, plan: Plan) -> Size:
     """The size without padding."""
     values = coupling.data.values
@@ -55,8 +58,10 @@ def stored_size(coupling: FactorCoupling, plan: Plan) -> Size:
     """
     true = true_size(coupling, plan)
     own = _work(true, coupling, plan)
-    # Padding must not be what makes a program worth optimising, which doubles its compilation.
-    most = _BRIEF if plan.is_auto and own <= _BRIEF else own * (1 + _SHARE) + _UNNOTICED
+    most = own * (1 + _SHARE) + _UNNOTICED
+    if plan.is_auto and own <= _BRIEF:
+        # All small tables share one program, and padding is never what makes one worth optimising.
+        most = min(max(most, _work(_SMALL, coupling, plan)), _BRIEF)
 
     def serves(size: Size) -> bool:
         # The iterative SVD differs from the direct one by more than rounding.

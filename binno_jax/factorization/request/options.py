@@ -116,8 +116,8 @@ class Request:
             yield NO_THRESHOLD
         if kind.rates and self.algorithm == "weighted":
             yield (
-                f"with loss={self.loss!r}, weights need a first-order method, such as method='binno': "
-                "no parabola bounds this loss, as the default's steps on the paper's problem need"
+                f"with loss={self.loss!r}, weights need a first-order method, such as "
+                "method='binno': the default's steps need a parabola that bounds the loss"
             )
         if self.slack is not None and not auto:
             yield (

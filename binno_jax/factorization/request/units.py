@@ -70,7 +70,7 @@ def _shifted(data: Data, means: Array) -> tuple[Data, Array]:
 
 
 def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, Array]:
-    """M with typical weights of 1 in each column, and cells near 1; their units; `WorkingUnits.size`.
+    """M with typical weights of 1 in each column, and cells near 1; their units; the size.
 
     The loss is the same, but an unweighted start then serves all columns alike.
     """
@@ -86,7 +86,7 @@ def _in_stated_units(data: Data, plan: Plan, unit: Array) -> tuple[Data, Array, 
 
 
 def _rounding(data: Data, stored: Array) -> Array:
-    """`WorkingUnits.rounding`: that of the arithmetic, or of cells that were `stored` at this size."""
+    """The variance of rounding: in the arithmetic, or of cells that were `stored` at this size."""
     eps, level = float(jnp.finfo(data.dtype).eps), jnp.sqrt(data.energy() / data.cells())
     # Without its cells, a matrix's misses are known only from expanded squares.
     relative = max(4 * eps, 1e-10) if data.has_cells else 2 * eps**0.5

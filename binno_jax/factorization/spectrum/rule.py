@@ -132,8 +132,10 @@ def _verdict(
     edge = sum(jnp.sqrt(jnp.maximum(side - short + room, 1)) for side in sides)
     conclusive = room >= jnp.where(searched & (following > edge), 2 * _FEWEST_LEFT, _FEWEST_LEFT)
     # Weights must not trade a strong component that lives in one line for a faint one.
-    trusted = ~muted & ((clear >= fitted) | (last > _GAP * edge))
-    return Verdict(count, conclusive, apart, jnp.where(trusted, end.unevenness, 0), end.weighted)
+    safe_to_weight = ~muted & ((clear >= fitted) | (last > _GAP * edge))
+    return Verdict(
+        count, conclusive, apart, jnp.where(safe_to_weight, end.unevenness, 0), end.weighted
+    )
 
 
 class _Search(NamedTuple):
