@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from binno_jax._core.linalg import divide
-from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.request.plan import Outcome, WorkingUnits
@@ -42,22 +41,24 @@ def restored(fit: Fit, outcome: Outcome, units: WorkingUnits) -> Fit:
         column_noise=None if outcome.noise is None else outcome.noise * gain * units.unit,
         unexplained=divide(misses.sum(), units.total),
         constant_columns=units.constant,
-        coder=outcome.coder and _coder(outcome.coder, outcome.inputs.coupling, units),
+        coder=outcome.coder and _coder(outcome.coder, outcome, units),
         unobserved=jnp.stack(hidden).astype(jnp.int32),
     )
 
 
-def _coder(coder: Coder, loss: FactorCoupling, units: WorkingUnits) -> Coder:
+def _coder(coder: Coder, outcome: Outcome, units: WorkingUnits) -> Coder:
+    loss = outcome.inputs.coupling
     data, columns, rows = loss.data, units.offsets[1], units.offsets[0] is not None
     gain = jnp.ones_like(coder.noise) if units.scale is None else units.scale
     if columns is not None and not loss.linked:
         coder = coder.beside(columns + units.level_error / gain)
         coder = coder.replace(levels=units.levels * units.unit)
     if data.precision is not None:
-        stated = gain * units.unit / units.size
-        variances = adjusted.column_sums(data, divide(1, data.weights()))
-        coder = coder.replace(
-            stated=stated, unstated=stated * jnp.sqrt(divide(variances, adjusted.counts(data)[1]))
-        )
+        stated, count = gain * units.unit / units.size, adjusted.counts(data)[1]
+        excess = divide(adjusted.column_sums(data, divide(1, data.weights())), count) - 1
+        # The fit may allow for only part of its noise. What the worse cells add counts whole.
+        excess *= 1 if outcome.noise is None else divide(outcome.noise, coder.noise) ** 2
+        unstated = jnp.where(count > 0, stated * jnp.sqrt(1 + jnp.maximum(excess, 0)), 0)
+        coder = coder.replace(stated=stated, unstated=unstated)
     sizes = jnp.full(len(coder.basis), stretch(units)[0]).at[: int(rows)].set(units.size)
     return coder.replace(noise=coder.noise * gain * units.unit, basis=coder.basis * sizes[:, None])
