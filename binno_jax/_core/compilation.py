@@ -11,14 +11,18 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.stages import Compiled, Wrapped
 
-from binno_jax._core import fingerprint, forks, programs, versions
+from binno_jax._core import fingerprint, forks, platforms, programs, versions
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import is_traced
 
-# LLVM's costliest passes take a sixth of the compilation, and do not shorten the run.
 _FOR_ALL: dict[str, bool | int | str] = {
+    # A solver is a few hundred small kernels. The older code generator compiles them in about 60%
+    # of the time, and they run as fast.
+    **({"xla_cpu_use_fusion_emitters": False} if versions.HAS_OLDER_GENERATOR else {}),
+    # LLVM's costliest passes take a sixth of the compilation, and do not shorten the run.
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -37,6 +41,8 @@ _LOOP_PASSES = (
 _FOR_BRIEF_RUNS: dict[str, bool | int | str] = _FOR_SMALL_ARRAYS | {
     "xla_backend_optimization_level": 0,
     "xla_disable_hlo_passes": f"{_FOR_SMALL_ARRAYS['xla_disable_hlo_passes']},{_LOOP_PASSES}",
+    # In this order kernels stay on one thread; waking another can take longer than a brief run.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # Only `jax.jit` itself honours these.
 _SPECIAL_MODES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
@@ -48,20 +54,22 @@ _holding = threading.Lock()
 
 def _options(small: bool, brief: bool = False) -> dict[str, bool | int | str]:
     """XLA's options for a CPU, less any that the user has set."""
-    options: dict[str, bool | int | str] = {}
-    # A solver is a few hundred small kernels. The older code generator compiles them in about 60%
-    # of the time, and they run as fast.
-    if versions.HAS_OLDER_GENERATOR:
-        options["xla_cpu_use_fusion_emitters"] = False
-    if versions.TAKES_SMALL_OPTIONS:
-        options |= _FOR_ALL | (_FOR_SMALL_ARRAYS if small else {})
-    if brief and versions.TAKES_SMALL_OPTIONS:
-        options |= _FOR_BRIEF_RUNS
-    # In this order kernels stay on one thread; waking another can take longer than a brief run.
-    if brief and versions.CHOOSES_SCHEDULER:
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    options = _FOR_ALL | (_FOR_SMALL_ARRAYS if small else {}) | (_FOR_BRIEF_RUNS if brief else {})
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in flags}
+    return _accepted(tuple(option for option in options.items() if option[0] not in flags))
+
+
+@functools.cache
+def _accepted(options: tuple[tuple[str, bool | int | str], ...]) -> dict[str, bool | int | str]:
+    """Those that this release of XLA knows. To it, any other is an error."""
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return (
+            {k: v for one in options for k, v in _accepted((one,)).items()} if options[1:] else {}
+        )
+    return dict(options)
 
 
 def is_eager(arguments: PyTree) -> bool:
@@ -91,10 +99,11 @@ def jit(
     it compiles in 40% of the time, and runs two to four times as long.
     """
     plain = jax.jit(function, static_argnames=static)
-    tuned = {
-        small: jax.jit(function, static_argnames=static, compiler_options=_options(small, brief))
-        for small in (False, True)
-    }
+
+    @functools.cache
+    def tuned(small: bool) -> Wrapped:
+        return jax.jit(function, static_argnames=static, compiler_options=_options(small, brief))
+
     place = list(inspect.signature(function).parameters).index(static) if static else None
     compiling: dict[Hashable, threading.Lock] = {}
 
@@ -105,9 +114,9 @@ def jit(
         dynamic = tuple(arg for i, arg in enumerate(args) if i != place)
         leaves, tree = jax.tree.flatten(dynamic)
         small = max((getattr(leaf, "nbytes", 0) for leaf in leaves), default=0) <= _CACHE_BYTES
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = platforms.on_cpu(leaves)
         if not is_ordinary(leaves):
-            return (tuned[small] if on_cpu else plain)(*args)
+            return (tuned(small) if on_cpu else plain)(*args)
         value, types = None if place is None else args[place], tuple(map(_type_of, leaves))
         key = call, value, tree, types, fingerprint.settings()
         if (program := _recall(key)) is not None:

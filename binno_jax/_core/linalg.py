@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from binno_jax._core import batching, versions
+from binno_jax._core import batching, platforms, versions
 
 _BLOCK = 1024
 
@@ -26,20 +26,22 @@ def inner(a: Array, b: Array) -> Array:
     blocks = a.shape[1] // _BLOCK
     # Two long, thin operands go several times faster in blocks that fit a CPU's cache. With
     # several devices the long side may be sharded, and slicing it would gather it.
-    if (
-        blocks < 16
-        or max(len(a), len(b)) > 96
-        or jax.devices()[1:]
-        or jax.default_backend() != "cpu"
-    ):
-        return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+    if blocks < 16 or max(len(a), len(b)) > 96 or jax.devices()[1:]:
+        return _inner(a, b)
 
-    def add(i: Array, total: Array) -> Array:
-        return total + inner(*(lax.dynamic_slice_in_dim(f, i * _BLOCK, _BLOCK, 1) for f in (a, b)))
+    def in_blocks(a: Array, b: Array) -> Array:
+        def add(i: Array, total: Array) -> Array:
+            parts = (lax.dynamic_slice_in_dim(f, i * _BLOCK, _BLOCK, 1) for f in (a, b))
+            return total + _inner(*parts)
 
-    return batching.fori_loop(
-        0, blocks, add, inner(a[:, blocks * _BLOCK :], b[:, blocks * _BLOCK :])
-    )
+        rest = _inner(a[:, blocks * _BLOCK :], b[:, blocks * _BLOCK :])
+        return batching.fori_loop(0, blocks, add, rest)
+
+    return platforms.either(a, b, cpu=in_blocks, default=_inner)
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
 def diagonal(square: Array) -> Array:
@@ -64,8 +66,8 @@ def divide(a: Array | float, b: Array) -> Array:
 
 def _one_by_one(decompose: Callable[[Array], T], a: Array) -> T:
     # A batched LAPACK call waits on XLA's own thread pool, so two at once can deadlock two cores.
-    on_cpu = jax.default_backend() == "cpu"
-    return (jax.custom_batching.sequential_vmap(decompose) if on_cpu else decompose)(finite(a))
+    in_turn = jax.custom_batching.sequential_vmap(decompose)
+    return platforms.either(finite(a), cpu=in_turn, default=decompose)
 
 
 def svd(a: Array, vectors: bool = True) -> Any:

@@ -10,10 +10,6 @@ _RELEASE = jaxlib.version.__version_info__[:2]
 
 #: XLA still has its older CPU code generator.
 HAS_OLDER_GENERATOR = _RELEASE <= (0, 10)
-#: XLA is known to take our options for small arrays. An unknown option is an error.
-TAKES_SMALL_OPTIONS = _RELEASE <= (0, 12)
-#: XLA is known to let us choose its order of kernels.
-CHOOSES_SCHEDULER = (0, 10) <= _RELEASE <= (0, 12)
 #: LAPACK's entry point is known to take the arguments for eigenvalues without vectors.
 HAS_VALUES_ONLY = _RELEASE <= (0, 12)
 

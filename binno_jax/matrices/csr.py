@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import sparse
 
-from binno_jax._core import batching
+from binno_jax._core import batching, platforms
 from binno_jax._core.struct import Struct
 from binno_jax.matrices.padding import enlarged
 
@@ -47,7 +47,9 @@ class Csr(Struct):
         dtype = jnp.result_type(values, factor)
         if not len(values):
             return jnp.zeros((len(factor), self.count), dtype)
-        product = _native if _has_kernel() else _portable
+        product = functools.partial(
+            platforms.either, cpu=_native if _has_kernel() else _portable, default=_portable
+        )
         # The copy is free when compiled. Nested vmaps fail on a batch that is still NumPy's.
         return product(self, jnp.asarray(values, dtype), jnp.array(factor, dtype))
 
@@ -55,7 +57,7 @@ class Csr(Struct):
 @functools.cache
 def _has_kernel() -> bool:
     """Without jaxlib's CPU kernel, JAX's own sparse product would take nnz×k memory."""
-    return jax.default_backend() == "cpu" and bool(importlib.util.find_spec("jaxlib.cpu_sparse"))
+    return bool(importlib.util.find_spec("jaxlib.cpu_sparse"))
 
 
 def _portable(csr: Csr, values: Array, factor: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from binno_jax._core import room
+from binno_jax._core import platforms, room
 from binno_jax.factorization.request.arguments import memory_estimate
 from binno_jax.factorization.request.plan import Inputs, Plan
 
@@ -31,7 +31,7 @@ class Schedule(NamedTuple):
 def in_turn(plan: Plan) -> bool:
     """Whether a batch's starts run one after another. Those of a nonnegative fit share little and
     end at different times, so on a CPU that is faster than `vmap`, to compile and to run."""
-    return plan.algorithm in ("nonnegative", "counts") and jax.default_backend() == "cpu"
+    return plan.algorithm in ("nonnegative", "counts") and platforms.on_cpu()
 
 
 def _member_seconds(inputs: Inputs, plan: Plan, rank: int) -> float:
@@ -84,7 +84,7 @@ def _cores() -> int:
 
 def schedule(inputs: Inputs, plan: Plan, ranks: Sequence[int], n_init: int) -> Schedule:
     """The schedule for `n_init` starts at each rank, within half the memory if that can be."""
-    devices, on_cpu = min(jax.local_device_count(), n_init), jax.default_backend() == "cpu"
+    devices, on_cpu = min(jax.local_device_count(), n_init), platforms.on_cpu()
     starts = -(-n_init // devices)
     seconds = {rank: _member_seconds(inputs, plan, rank) for rank in ranks}
     stored = padded_ranks({rank: starts * time for rank, time in seconds.items()}, _COMPILATION)

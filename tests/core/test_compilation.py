@@ -5,8 +5,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
-from binno_jax._core import compilation, programs
+from binno_jax._core import compilation, linalg, platforms, programs
+from binno_jax.matrices.convert import as_data
 
 
 # Each side of the limit for small arrays.
@@ -48,3 +50,24 @@ def test_programs_beyond_the_limit_are_freed(monkeypatch):
         assert power(np.ones(3, "f4"), k)[-1] == 3
         mappings.append(len(Path("/proc/self/maps").read_text().splitlines()))
     assert mappings[-1] - mappings[9] < 10 * (mappings[3] - mappings[0]) / 3
+
+
+def test_an_option_that_xla_does_not_know_is_dropped():
+    known = "xla_backend_optimization_level", 1
+    assert compilation._accepted((("xla_no_such_option", True), known)) == dict([known])
+
+
+def test_beside_an_accelerator_a_cpu_still_gets_its_own_kernels(monkeypatch):
+    monkeypatch.setattr(platforms, "_has_accelerator", lambda: True)
+    rows = np.random.default_rng(0).normal(size=(2, 3, 17_000)).astype("f4")
+    sparse = scipy.sparse.csr_array(rows[0] * (rows[0] > 2))
+
+    def products(a):
+        return linalg.eigh(linalg.inner(a, a))[0], as_data(sparse).towards_x(a)
+
+    values, pulled = jax.jit(jax.vmap(products))(rows)
+    np.testing.assert_allclose(values, np.linalg.svd(rows, compute_uv=False)[:, ::-1] ** 2, 1e-4)
+    np.testing.assert_allclose(pulled, rows @ sparse.toarray().T, 1e-3, 1e-3)
+    assert "cpu_csr" in jax.jit(products).lower(rows[0]).as_text()
+    with jax.default_device("cpu"):
+        assert platforms.on_cpu() and platforms.on_cpu(jax.device_put(1.0, jax.devices()[0]))

@@ -40,14 +40,6 @@ def as_known(request: Request, matrix: MatrixLike, data: Data) -> Array | None:
     return known
 
 
-def count_known(known: MatrixLike | None) -> int:
-    """How many rows it has; a vector is one."""
-    if known is None:
-        return 0
-    shape = np.shape(unwrap(known).values)
-    return shape[0] if len(shape) == 2 else 1
-
-
 def check_known_rank(rank: int, known: Array, plan: Plan) -> bool:
     """Whether the known components are all that there are."""
     if check_count("rank", rank) < len(known):
