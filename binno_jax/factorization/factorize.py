@@ -21,7 +21,7 @@ from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
-from binno_jax.matrices.sharding import own_mesh
+from binno_jax.matrices.sharding import in_own_mesh
 from binno_jax.solvers.result import State
 
 
@@ -121,7 +121,12 @@ def _stated_rank(request: Request) -> int | None:
 
 def _fitted(inputs: Inputs, plan: Plan, counted: int | None = None) -> tuple[Fit, Inputs, Plan]:
     inputs = inputs._replace(counted=None if counted is None else operand(np.int32(counted)))
-    return _without_padding(run(inputs, plan), inputs.coupling.data.padding), inputs, plan
+    data = inputs.coupling.data
+    return (
+        in_own_mesh(data, lambda: _without_padding(run(inputs, plan), data.padding)),
+        inputs,
+        plan,
+    )
 
 
 def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs, Plan]:
@@ -135,7 +140,9 @@ def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs
         )
     costly = inputs.coupling.by_cell or request.is_nonnegative  # their time goes as rank²
     most, known = learn.MOST // 2 if costly else learn.MOST, inputs.known_count
-    count, _, redundant, capped = held_out.learnt_rank(inputs, plan, most)
+    count, _, redundant, capped = in_own_mesh(
+        inputs.coupling.data, lambda: held_out.learnt_rank(inputs, plan, most)
+    )
     if capped:
         message = f"more than {count} components may stand above the noise; give a rank for more"
         warnings.warn(message, stacklevel=3)
@@ -162,7 +169,7 @@ def run(inputs: Inputs, plan: Plan) -> Fit:
     if not compilation.is_eager(inputs):
         return pipeline.fit(inputs, plan)
     fit = _padded_fit if padding.can_pad(inputs, plan) else pipeline.fit
-    with lapack_threads(plan.rank), own_mesh(inputs.coupling.data):
+    with lapack_threads(plan.rank):
         return jax.block_until_ready(fit(inputs, plan))
 
 

@@ -1,7 +1,6 @@
 """Spreading a matrix's rows over devices and hosts, which all succeed or all raise."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -79,10 +78,13 @@ def shard_rows(
     return Masked(spread(values), mask=spread(mask), padding=padding)
 
 
-def own_mesh(data: Data) -> AbstractContextManager[Any]:
-    """Within the caller's `jax.set_mesh`, rows that `shard_rows` placed still need their own."""
-    other = data.padding.devices and not jax.sharding.get_abstract_mesh().empty
-    return jax.set_mesh(data.values.sharding.mesh) if other else nullcontext()  # type: ignore[attr-defined]
+def in_own_mesh(data: Data, compute: Callable[[], T]) -> T:
+    """Sharded rows need their own mesh. The result goes to the caller's, if one is set."""
+    if not data.padding.devices or jax.sharding.get_abstract_mesh().empty or is_traced(data):
+        return compute()
+    with jax.set_mesh(data.values.sharding.mesh):  # type: ignore[attr-defined]
+        result = compute()
+    return jax.device_put(result, PartitionSpec())
 
 
 def _checked(

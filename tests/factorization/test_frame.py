@@ -110,13 +110,12 @@ def test_other_methods_fit_what_is_left_after_the_means():
     [
         ({"center": "mean"}, "choose from 'columns'"),
         ({"center": True}, "choose from 'columns'"),
-        ({"center": "rows", "nonnegative": True}, "negative cells"),
+        ({"center": "rows", "nonnegative": True}, "would constrain nothing"),
         ({"scale": "columns"}, "True or False"),
         ({"nonzeros": 18}, "must be a pair"),
         ({"nonzeros": (None, 0)}, "at least 1"),
         ({"nonzeros": (0.5, None)}, "must be an integer"),
         ({"nonzeros": (9, 9), "slack": 0.1}, "cannot go with slack"),
-        ({"nonzeros": (9, 9), "method": "palm"}, "'auto' only"),
     ],
 )
 def test_what_makes_no_sense_is_refused_with_the_reason(options, reason):

@@ -45,6 +45,7 @@ OTHERS = {
     "slack": (M, {"slack": 0.05}),
     "palm": (M, {"method": "palm"}),
     "limited": (M, {"nonzeros": (None, 60), "known": Y[:1]}),
+    "limited palm": (M, {"nonzeros": (None, 70), "method": "palm"}),
 }
 
 

@@ -79,6 +79,9 @@ def sparse_on_several_devices():
 def several_devices():
     fits = {k: summary(bj.factorize(bj.shard_rows(MATRIX), RANK, **v)) for k, v in CASES.items()}
     fits["masked"] = summary(bj.factorize(bj.shard_rows(MATRIX, mask=MASK), RANK))
+    with jax.set_mesh(jax.make_mesh((4,), ("own",))):
+        fit = bj.factorize(bj.shard_rows(MATRIX), RANK)
+        fits["in a mesh"] = summary(fit.replace(x=fit.x + 0 * fit.reconstruct()[:, :RANK]))
     traffic = {}
     for name, axis, shape, options in [
         ("auto", AxisType.Auto, (400, 26), {}),

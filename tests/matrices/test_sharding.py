@@ -17,6 +17,7 @@ SCRIPT = Path(__file__).with_name("devices_script.py")
 MATRIX = planted(3, shape=(103, 26), density=0.5).matrix
 MASK = np.random.default_rng(0).random(MATRIX.shape) > 0.2
 OPTIONS = {"auto": {}, "binno": {"method": "binno", "max_iter": 40}, "masked": {"mask": MASK}}
+OPTIONS["in a mesh"] = {}
 
 
 def launch(devices, *arguments):

@@ -38,7 +38,7 @@ def as_rows(
         reason = kind.refusals["uncertainty"]
         raise ValueError(f"uncertainty cannot go with loss={coder.loss!r}: {reason}")
     sparse = is_sparse(cells)
-    if np.ndim(cells) != 2 or np.shape(cells)[1] != len(coder.noise):
+    if len(np.shape(cells)) != 2 or np.shape(cells)[1] != len(coder.noise):
         raise ValueError(
             f"rows must be a matrix with the fit's {len(coder.noise)} columns, got shape "
             f"{np.shape(cells)}" + "; for one row, pass row[None]" * (np.ndim(cells) == 1)

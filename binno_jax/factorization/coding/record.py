@@ -14,6 +14,8 @@ from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Excluding
 
+_SMALL = 1 << 15  # entries
+
 
 class Coder(Struct):
     """(row − levels)/noise ≈ [1, codes]·terms, and the fit's X is basis·[1, codes].
@@ -65,7 +67,12 @@ class Coder(Struct):
         return self.replace(terms=self.terms.at[0].add(divide(offsets, self.noise)))
 
     def solved(self, data: Data, start: Array | None = None) -> Array:
-        """The codes, k×m, of rows that are less their levels, under the weights that they have."""
+        """The codes, k×m, of rows that are less their levels, under the weights that they have.
+
+        A `start` near them spares a large fit most of this. A small one goes the way of new rows,
+        which also settles codes that the cells leave open.
+        """
+        start = start if data.values.size > _SMALL else None
         kind, gains = LOSSES[self.loss], divide(1, self.noise)
         if kind.quadratic and data.complete and not (kind.by_cell or self.prior.nonnegative):
             data = adjusted.Scaled(data.values, data, gains, padding=data.padding)

@@ -23,7 +23,6 @@ from binno_jax.solvers import driver
 _POWERS = 1.0, 0.5
 _RACE = 8, 100  # iterations: a large matrix shows the better start soon, and a small one is cheap
 _RACE_ENTRIES = 2e6
-_RECODED_ENTRIES = 1 << 15  # beyond these, coding the rows afresh would take as long as the fit
 
 
 def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
@@ -39,7 +38,7 @@ def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     y, prior = finished(loss, (result.x, result.y), fixed)
     coder = Coder.of(plan.loss, prior, y, data.live()[1])
     inputs = inputs._replace(form=inputs.form.unweighted(data.dtype))
-    x = coder.solved(data, result.x if data.values.size > _RECODED_ENTRIES else None)
+    x = coder.solved(data, result.x)
     return ended(inputs, problem, result, (x, y), coder)
 
 

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import stacks
+from binno_jax._core import batching, stacks
 from binno_jax._core.linalg import diagonal, divide
+from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import sweep
 from binno_jax.factorization.priors.base import Prior, Rows
 
-_SWEEPS = 30  # correlated codes take that long to make up for one that was dropped
+_FREE_ROUNDS, _ROUNDS = 10, 13
+_SWEEPS = 6  # of a round, in which the other codes make up for those that were dropped
 
 
 class Thresholds(Prior):
@@ -28,8 +30,18 @@ class Thresholds(Prior):
         )
         least = jnp.maximum((evidence + price) * noise * curvature, (size * curvature) ** 2)
 
-        def kept(pull: Array, j: Array) -> Array:
-            pull = jnp.maximum(pull, 0) if self.nonnegative else pull
-            return jnp.where(pull**2 > applies[j] * least[j], pull, 0)
+        def round_(count: Array, carry: Factors) -> Factors:
+            codes, old = carry
+            pull = target - stacks.times(gram, codes) + curvature * codes
+            support = positive(pull) ** 2 > applies * least
+            # A support can cycle, so in the end it only shrinks.
+            support &= old | (count < _FREE_ROUNDS)
+            codes = jnp.where(support, codes, 0)
+            on_support = sweep(codes, normal, lambda pull, j: positive(pull) * support[j], _SWEEPS)
+            return on_support + 0.0, support
 
-        return sweep(codes, (gram, target), kept, _SWEEPS)
+        def positive(pull: Array) -> Array:
+            return jnp.maximum(pull, 0) if self.nonnegative else pull
+
+        normal = gram if gram.shape[2] > 1 else gram[:, :, 0], target
+        return batching.fori_loop(0, _ROUNDS, round_, (codes, codes == codes))[0]

@@ -117,7 +117,8 @@ class Request:
         if kind.rates and self.algorithm == "weighted":
             yield (
                 f"with loss={self.loss!r}, weights need a first-order method, such as "
-                "method='binno': the default's steps need a parabola that bounds the loss"
+                "method='binno', and slack cannot be had: the default's steps on the paper's "
+                "problem need a parabola that bounds the loss"
             )
         if self.slack is not None and not auto:
             yield (
