@@ -113,7 +113,7 @@ class Scaled(Data):
 def minus(data: Data, left: Array, right: Array) -> Data:
     """M − leftᵀ·right, in the observed cells."""
     if data.has_cells:
-        return data.holding(-data.residual(left, right))
+        return data.minus(left, right)
     view = Adjusted.of(data)
     return view.replace(
         left=jnp.concatenate([view.left, left]), right=jnp.concatenate([view.right, right])

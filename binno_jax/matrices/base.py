@@ -100,13 +100,17 @@ class Data(Struct):
         """x·M for several x of one shape, in one pass over M."""
         return jnp.split(self.towards_y(jnp.concatenate(xs)), len(xs))
 
+    def largest(self) -> Array:
+        """The greatest size of a cell."""
+        return jnp.max(jnp.abs(self.values), initial=0)
+
     def energy(self) -> Array:
         """‖M‖²."""
         return jnp.sum(self.values**2)
 
     def misfit(self, x: Array, y: Array) -> Array:
         """‖xᵀy − M‖² over the observed cells."""
-        return jnp.sum(self.residual(x, y) ** 2)
+        return self.minus(x, y).energy()
 
     def holding(self, values: Array) -> Self:
         """The matrix with other values in the same places."""
@@ -147,6 +151,10 @@ class Data(Struct):
         """xᵀy − M in the observed cells, zero in the others."""
         difference = self.fitted(x, y) - self.values
         return difference if self.complete else jnp.where(self.observed(), difference, 0)
+
+    def minus(self, x: Array, y: Array) -> Self:
+        """M − xᵀy in the observed cells."""
+        return self.holding(-self.residual(x, y))
 
     def weights(self) -> Array:
         """How much each cell counts; zero if it is hidden."""

@@ -8,8 +8,9 @@ from jax.experimental.sparse import BCOO, BCSR
 from scipy.sparse import coo_array, csc_matrix, csr_array
 
 import binno_jax as bj
-from binno_jax.matrices import split
+from binno_jax.matrices import adjusted, split
 from binno_jax.matrices.convert import as_data
+from binno_jax.matrices.dense import Dense
 
 RNG = np.random.default_rng(0)
 CELLS = (RNG.integers(1, 9, (11, 7)) * (RNG.random((11, 7)) < 0.3)).astype(np.float32)
@@ -100,3 +101,18 @@ def test_traced_or_sharded_rows_are_refused():
 def test_factorize_says_what_sharded_rows_cannot_do(absent, options, message):
     with pytest.raises(ValueError, match=message):
         bj.factorize(bj.shard_rows(ROWS, absent=absent), 2, **options)
+
+
+def test_sums_over_a_large_matrix_made_from_another_need_no_copy_of_it():
+    rng = np.random.default_rng(0)
+    matrix, x, y = (rng.normal(size=s).astype("f4") for s in ((11_000, 400), (2, 11_000), (2, 400)))
+
+    def sums(matrix):
+        made = adjusted.minus(adjusted.times_columns(Dense(matrix), y[0]), x, y)
+        return adjusted.column_squares(made), adjusted.row_sums(made), made.energy(), made.largest()
+
+    program, cells = jax.jit(sums).lower(matrix).compile(), matrix.astype(float) * y[0] - x.T @ y
+    expected = (cells**2).sum(0), cells.sum(1), (cells**2).sum(), np.abs(cells).max()
+    for found, right in zip(program(matrix), expected, strict=True):
+        np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-3)
+    assert program.memory_analysis().temp_size_in_bytes < matrix.nbytes / 4

@@ -116,4 +116,4 @@ class Coder(Struct):
 def blank_rows(data: Data) -> Array:
     """Those that are all zero, in enough cells to tell."""
     enough = adjusted.counts(data)[0] >= jnp.minimum(FEWEST_CELLS, data.sides[1])
-    return enough & (adjusted.row_sums(data, jnp.abs(data.values)) == 0)
+    return enough & (adjusted.row_sums(data.mapped(jnp.abs)) == 0)

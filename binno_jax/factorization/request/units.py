@@ -18,7 +18,7 @@ from binno_jax.matrices.padding import Excluding
 
 def unit_of(data: Data) -> Array:
     """The power of 4 nearest to the largest entry. Squares overflow or vanish long before M."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(data.values), initial=0))
+    largest = lax.stop_gradient(data.largest())
     most = jnp.finfo(data.dtype).maxexp // 2 - 2
     power = jnp.clip(jnp.frexp(largest)[1] // 2, -most, most)
     return jnp.ldexp(jnp.ones_like(largest), 2 * power)
@@ -123,11 +123,16 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, WorkingUnits]:
     if plan.learns:  # given weights, and the paper's step sizes, are tied to M's magnitude
         unit_for = unit_of if coupling.quadratic else lambda _: unit
         first = unit_for(data)
-        data = data.mapped(lambda values: values / first)
+        # XLA repeats a product wherever it is needed, but would store a quotient.
+        data = data.mapped(lambda values: values * (1 / first))
         found = adjusted.column_moments(data)
         data, levels = _without_constants(data, found, plan, inputs.known)
         constant, second = coupling.data.live()[1] > data.live()[1], unit_for(data)
-        data, levels, unit = data.mapped(lambda v: v / second), levels / second, first * second
+        data, levels, unit = (
+            data.mapped(lambda v: v / second),
+            levels / second,
+            first * second,
+        )
         if plan.centres_columns and not coupling.robust and data.precision is None:
             moments = tuple(jnp.where(constant, 0, moment / second) for moment in found)
     earlier = 0 * levels if inputs.levels is None else inputs.levels / unit
@@ -152,7 +157,7 @@ def in_working_units(inputs: Inputs, plan: Plan) -> tuple[Inputs, WorkingUnits]:
             data, typical = (adjusted.times_columns(d, gain) for d in (data, typical))
         offsets = _means(typical, plan)
     rounding = _rounding(typical if plan.scale or plan.center else data, stored)
-    data = adjusted.less_offsets(data.for_iteration(), *offsets)
+    data = adjusted.less_offsets(data, *offsets).for_iteration()
     if stated is not None:
         scale, size = (stated, size) if scale is None else (stated * scale, jnp.ones_like(size))
         levels = levels * jnp.where(data.live()[1] > 0, stated, 1)
