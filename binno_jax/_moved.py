@@ -15,6 +15,9 @@ _HOMES = {
     "factorization.tune": "selection.tune",
     "io._result": "io.result",
     "matrices.lines": "matrices.csr",
+    "selection.fill": "filling.fill",
+    "selection.filling": "filling.learn",
+    "selection.gaussian": "filling.gaussian",
     "video._separate": "video.separation",
 }
 _RENAMED = {"Lines": "Csr", "Prior": "CodePrior", "Sparse": "Coordinates"}

@@ -10,7 +10,7 @@ LAYERS = [
     {"problem", "prox", "couplings", "theory"},
     {"solvers"},
     {"factorization", "baselines", "checks", "metrics"},
-    {"selection"},
+    {"selection", "filling"},
     {"sklearn", "estimators", "video", "plot", "io", "datasets"},
     {"cli", "experiments", "__main__", "__init__"},
 ]

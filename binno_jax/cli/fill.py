@@ -71,9 +71,9 @@ def _complete(
     """The filled values, and what the report says of them in words and in JSON."""
     import numpy as np
 
+    from binno_jax.filling.learn import complete
     from binno_jax.io.errors import listing
     from binno_jax.io.result import counted
-    from binno_jax.selection.filling import complete
 
     matrix, totals, findings = source.matrix, source.totals, ("rank", "error", "baseline_error")
     values = matrix.values.astype(float)

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from binno_jax._core.types import MatrixLike
-from binno_jax.selection import containers, filling
+from binno_jax.filling import containers, learn
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -45,7 +45,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not isinstance(key, numbers.Integral):
             key = check_random_state(key).randint(2**31 - 1)
         values = self._opened(X, reset=True)[0]
-        self._imputer = found = filling.learn(values, self.n_components, bool(self.clip), int(key))
+        self._imputer = found = learn.learn(values, self.n_components, bool(self.clip), int(key))
         self.n_components_, self.error_ = found.rank, found.error
         self.baseline_error_ = found.baseline_error
         return self

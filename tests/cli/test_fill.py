@@ -42,7 +42,7 @@ def filler(monkeypatch):
         values[holes] = np.resize(FILLS, holes.sum())
         return SimpleNamespace(values=values, rank=1, error=0.5, baseline_error=NAN)
 
-    monkeypatch.setattr("binno_jax.selection.filling.complete", complete)
+    monkeypatch.setattr("binno_jax.filling.learn.complete", complete)
     return calls
 
 

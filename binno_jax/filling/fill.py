@@ -7,8 +7,8 @@ import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax._core.validate import check_count, is_traced
-from binno_jax.selection.containers import opened
-from binno_jax.selection.filling import Completion, complete
+from binno_jax.filling.containers import opened
+from binno_jax.filling.learn import Completion, complete
 
 
 def fill(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from binno_jax.selection.gaussian import NUMBERS_AT_ONCE
+from binno_jax.filling.gaussian import NUMBERS_AT_ONCE
 
 _WITNESSES = 16  # for each column; all pairs of a wide table's columns would not fit in memory
 

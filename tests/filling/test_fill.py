@@ -8,7 +8,7 @@ import scipy.sparse
 from sklearn.utils.estimator_checks import check_estimator
 
 import binno_jax as bj
-from binno_jax.selection.gaussian import FactorModel, FullModel
+from binno_jax.filling.gaussian import FactorModel, FullModel
 from binno_jax.sklearn import LowRankImputer
 from tests import cases
 

@@ -15,8 +15,8 @@ from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.request.units import in_working_units
 from binno_jax.factorization.signed.product import best_product
 from binno_jax.factorization.spectrum.svd import lapack_threads
-from binno_jax.selection import gaussian, holes, limits
-from binno_jax.selection.gaussian import FactorModel, FullModel, Regressions
+from binno_jax.filling import gaussian, holes, limits
+from binno_jax.filling.gaussian import FactorModel, FullModel, Regressions
 
 _FIRST_RANK, _MOST_RANK, _ROUNDS = 24, 48, 100
 _SHARES = 0.5, 0.95  # of the table's own covariance

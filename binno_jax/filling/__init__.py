@@ -1,0 +1,1 @@
+"""`fill`: a table's missing cells, from its other cells."""
