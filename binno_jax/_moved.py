@@ -16,7 +16,7 @@ _HOMES = {
     "io._result": "io.result",
     "matrices.lines": "matrices.csr",
     "selection.fill": "filling.fill",
-    "selection.filling": "filling.learn",
+    "selection.filling": "filling.stored",
     "selection.gaussian": "filling.gaussian",
     "video._separate": "video.separation",
 }

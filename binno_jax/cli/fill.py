@@ -33,6 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--no-clip", action="store_true", help="let fills leave their column's observed range"
     )
+    group.add_argument(
+        "--no-categories",
+        action="store_true",
+        help="leave the holes among words, and give fractions among zeros and ones",
+    )
     group.add_argument("--seed", type=shared.at_least(0), default=0, metavar="N", help="default: 0")
     reading.add_reader_arguments(parser, without=("sparse",))
 
@@ -58,7 +63,7 @@ def run(args: argparse.Namespace) -> Report:
 
     text, facts = shared.describe_input(args.file, source.matrix)
     text = text.replace("left out ", "passed over ")  # by the fit: they stay in the file
-    left = facts["missing"] - count
+    left = int(source.variables.holes.sum()) - count
     ending = f"Wrote {out}: {counted(count, 'cell')} filled" + f", {left:,} not" * bool(left)
     lines = [text, *summary, ending, *(f"  {note}" for note in notes)]
     data = {"input": facts, **findings, "filled": count, "unfilled": left, "notes": notes}
@@ -71,29 +76,39 @@ def _complete(
     """The filled values, and what the report says of them in words and in JSON."""
     import numpy as np
 
-    from binno_jax.filling.learn import complete
+    from binno_jax.filling import learn, report
     from binno_jax.io.errors import listing
     from binno_jax.io.result import counted
 
-    matrix, totals, findings = source.matrix, source.totals, ("rank", "error", "baseline_error")
-    values = matrix.values.astype(float)
-    values = totals.deduced(values) if totals else values
-    exact = int(np.isnan(matrix.values).sum() - np.isnan(values).sum())
+    matrix, totals, (values, levels, holes, _) = source.matrix, source.totals, source.variables
+    values, numbers = values.copy(), np.s_[:, : matrix.values.shape[1]]
+    values[numbers] = totals.deduced(values[numbers]) if totals else values[numbers]
+    missing = holes & np.isnan(values)
+    exact = int(holes.sum() - missing.sum())
     summary = [f"The totals give {counted(exact, 'cell')} exactly."] * bool(exact)
-    missing, labels = np.isnan(values), matrix.column_labels
-    if missing.all():
+    rows, columns = (
+        labels or range(1, size + 1)
+        for labels, size in zip(
+            (matrix.row_labels, matrix.column_labels), matrix.values.shape, strict=True
+        )
+    )
+    if np.isnan(values).all():
         raise ValueError(f"{args.file}: no cell is observed, so there is nothing to fill from")
-    empty = missing.all(axis=0)
-    if empty.any():
-        names = listing(labels[j] if labels else j + 1 for j in np.flatnonzero(empty))
+    if (empty := np.isnan(values).all(axis=0)).any():
+        names = listing(columns[j] for j in np.flatnonzero(empty))
         warnings.warn(f"columns with no observed cell stay as they are: {names}", stacklevel=2)
-    if not missing.any() and not exact:
+    if not holes.any():
         hint = "if a code such as -999 means missing, give --na-values=-999"
         warnings.warn(f"no cell is missing, so nothing was filled; {hint}", stacklevel=2)
     if not missing[:, ~empty].any():
-        return values, summary, dict.fromkeys(findings)
+        return values, summary, dict.fromkeys(report.Report._fields)
     with wording.naming_flags(), shared.working("fitting"):
-        done = complete(values, rank=args.rank, clip=not args.no_clip, key=args.seed)
-    filled = np.asarray(done.values)
-    filled = totals.shared_out(values, filled) if totals else filled
-    return filled, [*summary, str(done)], {name: getattr(done, name) for name in findings}
+        filled, wild, lesson = learn.complete(
+            values, levels, args.rank, not args.no_clip, args.seed
+        )
+    if wild.any():
+        hint = "if one is a code for missing, name it in --na-values"
+        warnings.warn(f"{report.about_wild(values, wild, rows, columns)}; {hint}", stacklevel=2)
+    if totals:
+        filled[numbers] = totals.shared_out(values[numbers], filled[numbers])
+    return filled, [*summary, str(lesson.report)], lesson.report._asdict()

@@ -118,7 +118,7 @@ def read_to_fill(args: argparse.Namespace) -> "Source":
     options = Options(**flags, sparse=False, in_place=True)
     with working("reading"):
         fields = long_fields(rows, columns, values, options)
-        source = open_source(args.file, args.out, fields, options)
+        source = open_source(args.file, args.out, fields, options, not args.no_categories)
         _refuse_infinity(args.file, source.matrix)
     return source
 

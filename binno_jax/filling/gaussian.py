@@ -6,8 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 NUMBERS_AT_ONCE = 1 << 22
-_EM_STEPS, _REFITS = 6, 2  # more refits overfit a wide table
+_EM_STEPS = 8
+_FLOOR = 1e-8  # of a variance, since columns may be exact sums of others
 _RIDGES = np.logspace(-4, 2, 13)[:, None]  # for each row of the regression
+
+
+def in_parts(count: int, size: int) -> Iterator[slice]:
+    """Runs of `count` rows, each of which takes `size` numbers to work on."""
+    step = max(NUMBERS_AT_ONCE // max(size, 1), 1)
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 class FactorModel(NamedTuple):
@@ -22,44 +29,31 @@ class FactorModel(NamedTuple):
 
     def filled(self, table: np.ndarray) -> np.ndarray:
         """The table with its NaN replaced."""
-        out = table.copy()
-        for rows, gram, pull in self.posteriors(table):
-            guess = self.mean + np.linalg.solve(gram, pull)[..., 0] @ self.loadings
-            np.copyto(out[rows], guess, where=np.isnan(table[rows]))
-        return out
+        return np.where(np.isnan(table), self._fitted(table)[0], table)
 
-    def posteriors(self, table: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For some rows at a time, the precision of each z, and that times its mean."""
-        y, step = self.loadings, max(NUMBERS_AT_ONCE // max(self.loadings.size, 1), 1)
-        for start in range(0, len(table), step):
-            rows = slice(start, start + step)
+    def variances(self, table: np.ndarray) -> np.ndarray:
+        """Those of the holes, given their rows' other cells."""
+        return np.where(np.isnan(table), self._fitted(table)[1] + self.noise, 0)
+
+    def left_out(self, table: np.ndarray) -> np.ndarray:
+        """Each observed cell, as its row's other cells predict it."""
+        fitted, unsure = self._fitted(table)
+        return table - (table - fitted) / np.maximum(1 - unsure / self.noise, 1e-12)
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        z, noise = (rng.normal(size=(count, size)) for size in self.loadings.shape)
+        return self.mean + z @ self.loadings + noise * np.sqrt(self.noise)
+
+    def _fitted(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance of every cell, without its noise."""
+        y, (means, variances) = self.loadings, np.empty((2, *table.shape))
+        for rows in in_parts(len(table), y.size):
             weights = ~np.isnan(table[rows]) / self.noise
             pull = (weights * np.nan_to_num(table[rows] - self.mean)) @ y.T
-            yield rows, (weights[:, None] * y) @ y.T + np.eye(len(y)), pull[..., None]
-
-
-def refitted(model: FactorModel, table: np.ndarray) -> FactorModel:
-    """Each column regressed afresh on the rows' z, by EM.
-
-    Where a column's holes are unlike its other cells, a spare component takes up the difference.
-    It is then dropped as noise, and leaves that column's loadings wrong.
-    """
-    size, seen, cells = len(model.loadings) + 1, ~np.isnan(table), np.nan_to_num(table)
-    for _ in range(_REFITS):
-        grams, pulls = np.zeros((table.shape[1], size**2)), np.zeros((table.shape[1], size))
-        for rows, gram, pull in model.posteriors(table):
-            unsure = np.linalg.inv(gram)
-            z = np.pad(unsure @ pull, ((0, 0), (1, 0), (0, 0)), constant_values=1)
-            moments = z * z.swapaxes(1, 2)
-            moments[:, 1:, 1:] += unsure
-            grams += seen[rows].T @ moments.reshape(len(z), -1)
-            pulls += cells[rows].T @ z[..., 0]
-        # A standardised column's loadings have a length of about one.
-        grams = grams.reshape(-1, size, size) + size * model.noise[:, None, None] * np.eye(size)
-        y = np.linalg.solve(grams, pulls[..., None])[..., 0]
-        left = np.sum(cells**2, 0) - np.sum(y * pulls, 1) + size * model.noise
-        model = FactorModel(y[:, 0], y[:, 1:].T, (left / (seen.sum(0) + size)).clip(1e-10))
-    return model
+            reach = np.linalg.inv((weights[:, None] * y) @ y.T + np.eye(len(y))) @ y
+            means[rows] = self.mean + (pull[:, None] @ reach)[:, 0]
+            variances[rows] = np.einsum("irj,rj->ij", reach, y)
+        return means, variances
 
 
 class FullModel(NamedTuple):
@@ -72,26 +66,37 @@ class FullModel(NamedTuple):
         """The table with its NaN replaced."""
         return self.expected(table)[0]
 
+    def variances(self, table: np.ndarray) -> np.ndarray:
+        """Those of the holes, given their rows' other cells."""
+        out = np.zeros(table.shape)
+        for rows, holes, _, covariances in self._conditionals(table):
+            out[rows, holes] = np.diagonal(covariances, 0, 1, 2)
+        return out
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        root = np.linalg.inv(np.linalg.cholesky(self.precision))
+        return self.mean + rng.normal(size=(count, len(root))) @ root
+
     def expected(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The filled table, and the sum of its rows' conditional covariances."""
         n, out = table.shape[1], table.copy()
         pulls, unsure = np.nan_to_num(table - self.mean) @ self.precision, np.zeros(n * n)
-        for rows, holes in _by_count(np.isnan(table)):
-            places = holes[:, :, None] * n + holes[:, None]
-            covariances = np.linalg.inv(self.precision.take(places))
-            shifts = covariances @ pulls[rows[:, None], holes][..., None]
-            out[rows[:, None], holes] = self.mean[holes] - shifts[..., 0]
+        for rows, holes, places, covariances in self._conditionals(table):
+            shifts = covariances @ pulls[rows, holes][..., None]
+            out[rows, holes] = self.mean[holes] - shifts[..., 0]
             unsure += np.bincount(places.ravel(), covariances.ravel(), n * n)
         return out, unsure.reshape(n, n)
 
-
-def _by_count(missing: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows with equally many holes, and the columns of those."""
-    counts = missing.sum(1)
-    for count in np.unique(counts[counts > 0]):
-        alike, step = np.flatnonzero(counts == count), max(NUMBERS_AT_ONCE // count**2, 1)
-        for rows in np.split(alike, range(step, len(alike), step)):
-            yield rows, np.nonzero(missing[rows])[1].reshape(-1, count)
+    def _conditionals(self, table: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Rows with equally many holes, the columns of those, their pairs and their covariances."""
+        missing = np.isnan(table)
+        counts = missing.sum(1)
+        for count in np.unique(counts[counts > 0]):
+            alike = np.flatnonzero(counts == count)
+            for part in in_parts(len(alike), count**2):
+                holes = np.nonzero(missing[alike[part]])[1].reshape(-1, count)
+                places = holes[:, :, None] * table.shape[1] + holes[:, None]
+                yield alike[part, None], holes, places, np.linalg.inv(self.precision.take(places))
 
 
 def refined(model: FactorModel, table: np.ndarray, share: float) -> FullModel:
@@ -99,13 +104,14 @@ def refined(model: FactorModel, table: np.ndarray, share: float) -> FullModel:
 
     Real tables have many correlations that are each too weak to earn a component.
     """
-    target = model.covariance()
+    target, floor = model.covariance(), _FLOOR * np.eye(len(model.mean))
     full = FullModel(model.mean, np.linalg.inv(target))
     for _ in range(_EM_STEPS):
         filled, unsure = full.expected(table)
         mean = filled.mean(0)
         own = ((filled - mean).T @ (filled - mean) + unsure) / len(table)
-        full = FullModel(mean, np.linalg.inv(share * own + (1 - share) * target))
+        precision = np.linalg.inv(share * own + (1 - share) * target + floor)
+        full = FullModel(mean, (precision + precision.T) / 2)
     return full
 
 
@@ -125,13 +131,22 @@ class Regressions(NamedTuple):
             out[holes, j] = out[holes] @ self.slopes[j] + self.intercepts[j]
         return first + self.share * (out - first)
 
+    def variances(self, table: np.ndarray) -> np.ndarray:
+        return self.model.variances(table)
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.model.sample(count, rng)
+
+
+Gaussian = FactorModel | FullModel | Regressions
+
 
 def regressions(model: FullModel, table: np.ndarray) -> Regressions:
     """Each with the ridge of highest evidence: one covariance shrinks all columns alike."""
     out, n = model.filled(table), table.shape[1]
     slopes, intercepts = np.zeros((n, n)), np.zeros(n)
     for j, holes in enumerate(np.isnan(table).T):
-        if holes.all():
+        if np.sum(~holes) < 2:
             continue
         rows, others = out[~holes], np.arange(n) != j
         means, gram = rows.mean(0), np.cov(rows.T, bias=True)

@@ -48,3 +48,9 @@ def witnesses(table: np.ndarray) -> Witnesses:
         seen = np.where(holes[:, None, part], np.nan, table[:, columns[:, part]] * signs[:, part])
         lowest[:, part], highest[:, part] = np.fmin.reduce(seen), np.fmax.reduce(seen)
     return Witnesses(columns, signs, lowest, highest)
+
+
+def ranges(table: np.ndarray, limited: np.ndarray) -> Bounds:
+    """The observed ranges of the columns that are `limited`."""
+    low, high = np.fmin.reduce(table), np.fmax.reduce(table)
+    return np.where(limited, low, -np.inf), np.where(limited, high, np.inf)

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from binno_jax._core.room import capacity
+
 MAX_CELLS = 500_000_000
+CELL_BYTES = 16  # a float64, and the array that it is made from
 
 
 class ReadError(ValueError):
@@ -37,8 +40,17 @@ def dimensions(shape: Sequence[int]) -> str:
     return " x ".join(str(size) for size in shape)
 
 
-def check_size(shape: Sequence[int], max_cells: int, what: str = "cells") -> None:
-    if math.prod(int(size) for size in shape) > max_cells:
+def check_size(
+    shape: Sequence[int], max_cells: int, what: str = "cells", each: int = CELL_BYTES
+) -> None:
+    """Refuse what is past the user's limit, or the memory at `each` bytes a cell."""
+    count, room = math.prod(int(size) for size in shape), capacity(host=True)
+    if count <= max_cells and count * each > room:
+        raise ReadError(
+            f"{dimensions(shape)} {what} need about {count * each / 1e9:.3g} GB of memory to read, "
+            f"but {room / 1e9:.3g} GB is available"
+        )
+    if count > max_cells:
         raise ReadError(
             f"{dimensions(shape)} {what} is past the limit of {max_cells:,}; "
             f"raise {flag('max_cells')} if memory allows"

@@ -8,7 +8,7 @@ import re
 import zipfile
 from importlib.util import find_spec
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 from binno_jax._core.room import capacity
 from binno_jax.io.errors import ReadError, flag, listing, naming
@@ -49,6 +49,7 @@ _COPIES = 3  # of a text in memory at once: its bytes, its characters and its li
 _CONTROL = rb"[\x00-\x08\x0e-\x19]"
 _ZIP = b"PK\x03\x04"
 _PACKINGS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY", "xz": rb"\xfd7zXZ"}
+_NOT_WRITTEN = ".zst", ".zstd", ".lz4", ".lzma", ".br", ".sz", ".z", ".7z", ".rar", ".tar", ".tgz"
 _SIGNATURES = {
     "text": rb"\xff\xfe|\xfe\xff",  # UTF-16, whose zeros would look binary
     "parquet": rb"PAR1\x15",
@@ -112,11 +113,18 @@ def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False
     return buffer.getvalue()
 
 
+def packer_for(path: Path) -> Any:
+    """The module that compresses as the name says, or None."""
+    if (suffix := path.suffix.lower()) in _NOT_WRITTEN:
+        raise ReadError(f"{suffix} cannot be written; end the name in .gz, .bz2 or .xz")
+    return {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
+
+
 def write_bytes(path: Path, data: bytes, source: Path) -> None:
     """Compressed as the name says. A zip archive keeps the names and other files of `source`."""
     suffix = path.suffix.lower()
     if suffix != ".zip":
-        packer = {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
+        packer = packer_for(path)
         path.write_bytes(packer.compress(data) if packer else data)
         return
     name = path.stem if suffix_of(path) else path.stem + suffix_of(source)
@@ -181,13 +189,17 @@ def tenx_files(folder: Path, name: str) -> list[Path]:
 def parquet_parts(folder: Path) -> list[Path]:
     """The files of a table that Spark, Dask or Arrow wrote as a folder, without their markers."""
     known = SUFFIXES["parquet"]
-    files = [*folder.glob("*"), *folder.glob("*=*/**/*")]
+    if (folder / "_delta_log").is_dir():
+        raise ValueError(
+            f"{folder}: this is a Delta table, whose files hold old rows as well; "
+            "read it with the deltalake package, and save it as Parquet"
+        )
     return [
         file
-        for file in files
-        if file.is_file()
-        and not file.name.startswith((".", "_"))
-        and (file.suffix in known or (folder.suffix in known and not file.suffix))
+        for file in folder.rglob("*")
+        if (file.suffix in known or (folder.suffix in known and not file.suffix))
+        and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
+        and file.is_file()
     ]
 
 

@@ -1,6 +1,7 @@
 """Opening the containers that users keep matrices in."""
 
 import sys
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal
@@ -90,17 +91,48 @@ def unwrap(matrix: MatrixLike, dense: bool = False) -> Contents:
     return Contents(matrix)
 
 
+def warn_of_holes(matrix: MatrixLike) -> None:
+    """NaN in a frame is a missing cell. Its owner may not know that it has any."""
+    is_frame = any(is_instance(matrix, library, "DataFrame") for library in ("pandas", "polars"))
+    if is_frame and (observed := unwrap(matrix).observed) is not None:
+        message = (
+            f"{np.sum(~observed)} of the frame's {observed.size} cells are NaN or null, and "
+            "were taken as missing; mask= states the observed cells, and ends this warning"
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+def _with_holes(values: np.ndarray, finite: str) -> Contents:
+    values = as_real(values, NAME) if values.dtype == object else values
+    holes = values != values
+    return Contents(values, ~holes if holes.any() else None, finite=finite)
+
+
+def _not_numeric(names: list[Hashable], call: str) -> TypeError:
+    return TypeError(
+        f"{NAME} must be numeric (columns that are not numeric: {names}); "
+        f"to leave them out, pass {call}"
+    )
+
+
 def _dense_frame(frame: MatrixLike) -> Contents:
     values = frame.to_numpy()
-    if values.dtype == object:
+    if values.dtype.kind not in "biufc":
         try:
             values = as_real(frame.astype(object).where(frame.notna(), np.nan), NAME)
-        except TypeError as error:
-            text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
-            raise TypeError(f"{error} (columns that are not numeric: {text})") from None
-    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in frame.dtypes):
-        return Contents(values)
-    return Contents(values, finite="M.notna()")  # np.isfinite cannot judge pd.NA
+        except TypeError:
+            text = [name for name, column in frame.items() if not _is_pandas_number(column)]
+            raise _not_numeric(text, f"M.drop(columns={text})") from None
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in frame.dtypes)
+    return _with_holes(values, "np.isfinite(M)" if plain else "M.notna()")  # for pd.NA
+
+
+def _is_pandas_number(column: MatrixLike) -> bool:
+    try:
+        as_real(column.dropna().astype(object), NAME)
+    except TypeError:
+        return False
+    return True
 
 
 def _sparse_frame(frame: MatrixLike) -> Contents | None:
@@ -142,9 +174,9 @@ def _is_polars_number(dtype: MatrixLike) -> bool:
 def _polars_frame(frame: MatrixLike) -> Contents:
     labels, numbers = _split_polars(frame)
     if text := [name for name, dtype in numbers.schema.items() if not _is_polars_number(dtype)]:
-        raise TypeError(f"{NAME} must be numeric (columns that are not numeric: {text})")
+        raise _not_numeric(text, f"M.drop({text})")
     cells = "M" if labels is None else "M[:, 1:]"
-    return Contents(numbers.to_numpy(), finite=f"np.isfinite({cells}.to_numpy().astype(float))")
+    return _with_holes(numbers.to_numpy(), f"np.isfinite({cells}.to_numpy().astype(float))")
 
 
 def aligned_mask(matrix: MatrixLike, mask: MatrixLike) -> MatrixLike:

@@ -15,6 +15,7 @@ import pytest
 import scipy.io
 from openpyxl.chart import BarChart, Reference
 
+from binno_jax.filling.report import Report
 from binno_jax.io import read_matrix
 
 NAN = np.nan
@@ -36,11 +37,12 @@ def filler(monkeypatch):
     """In place of the fit, gives the holes FILLS in turn, and records its arguments."""
     calls = []
 
-    def complete(values, **options):
-        calls.append(options)
+    def complete(values, levels, rank, clip, key):
+        calls.append({"rank": rank, "clip": clip, "key": key})
         values, holes = values.copy(), np.isnan(values) & ~np.isnan(values).all(axis=0)
         values[holes] = np.resize(FILLS, holes.sum())
-        return SimpleNamespace(values=values, rank=1, error=0.5, baseline_error=NAN)
+        values[holes & (levels > 0)] = 1
+        return values, np.zeros_like(holes), SimpleNamespace(report=Report(1, 0.5))
 
     monkeypatch.setattr("binno_jax.filling.learn.complete", complete)
     return calls

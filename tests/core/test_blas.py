@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import binno_jax as bj
 from binno_jax._core import blas
 from binno_jax.factorization import factorize
 
-pytestmark = pytest.mark.skipif(blas._controls() is None, reason="SciPy has another BLAS")
-
 
 def threads():
-    return blas._controls()[0]()
+    """Of NumPy's BLAS and of SciPy's alike."""
+    (count,) = {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    return count
 
 
 def test_overlapping_runs_restore_the_count_whichever_ends_first():

@@ -132,7 +132,7 @@ def test_the_imputer_follows_a_trend_into_later_rows():
 
 def test_fills_of_ordinary_rows_stay_within_their_columns_range():
     votes = np.where(HOLES, np.nan, np.median(WHOLE, 0) < WHOLE)
-    filled, free = bj.fill(votes), bj.fill(votes, clip=False)
+    filled, free = (bj.fill(votes, clip=clip, categories=False) for clip in (True, False))
     assert filled.min() == 0 and filled.max() == 1 and free.min() < 0 and free.max() > 1
 
 

@@ -40,10 +40,23 @@ def test_the_advice_on_missing_cells_works(make):
     assert np.asarray(mask).tolist() == [[True, True], [False, True], [True, True]]
 
 
-def test_polars_text_beyond_the_first_column_is_named():
+def test_polars_numbers_in_the_first_column_are_no_labels():
     assert labels_of(pl.DataFrame({"a": [1], "b": [2]})) == (None, COLUMNS)
-    with pytest.raises(TypeError, match="city"):
-        unwrap(pl.DataFrame({"a": [1], "city": ["x"]}))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_the_call_that_leaves_out_text_works(library):
+    frame = library.DataFrame({"a": [1, 2], "city": ["x", None], "b": [True, None]})
+    with pytest.raises(TypeError, match="city") as raised:
+        unwrap(frame)
+    contents = unwrap(eval(str(raised.value).partition("pass ")[2], {"M": frame}))
+    assert contents.observed.tolist() == [[True, True], [True, False]]
+
+
+@pytest.mark.parametrize("kind", ["pandas", "nullable", "objects", "polars"])
+def test_nan_in_a_frame_is_missing(kind):
+    assert unwrap(LABELLED[kind](HOLED)).observed.tolist() == np.isfinite(HOLED).tolist()
+    assert unwrap(LABELLED[kind](M)).observed is None
 
 
 def test_sparse_columns_stay_sparse():

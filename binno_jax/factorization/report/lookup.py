@@ -3,8 +3,9 @@
 import functools
 import numbers
 import re
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from binno_jax._core.types import Labels, MatrixLike
 from binno_jax._core.validate import as_real, check_choice
 from binno_jax.matrices.containers import is_sparse, labels_of, unwrap
 
+T = TypeVar("T")
 _CELLS_AT_ONCE = 1 << 22
 _INTEGER = re.compile(r"\s*([+-]?\d{1,30})(\.0*)?\s*")
 
@@ -49,20 +51,42 @@ def by_label(by: str | None, row_labels: Labels, column_labels: Labels) -> bool:
     return False
 
 
-@functools.lru_cache(maxsize=4)  # a scan takes far longer than a prediction
+def _by_identity(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Remember it for the last few tuples of labels. To hash one would be to read it all again."""
+    recent: deque[tuple[Any, T]] = deque(maxlen=8)
+
+    @functools.wraps(function)
+    def remembered(labels: Any) -> T:
+        for known, result in [*recent]:
+            if known is labels:
+                return result
+        recent.append((labels, result := function(labels)))
+        return result
+
+    return remembered
+
+
+@_by_identity
 def _first_misleading(labels: tuple[Hashable, ...]) -> int | None:
     """The first place whose label is, or spells, another integer."""
     spelt = (_INTEGER.fullmatch(str(_spelling(label))) for label in labels)
     return next((i for i, number in enumerate(spelt) if number and int(number[1]) != i), None)
 
 
-def _places(wanted: Sequence[Hashable], labels: tuple[Hashable, ...]) -> list[int]:
-    """−1 for an unknown label, and −2 for one that repeats. An equal label beats a spelling."""
+@_by_identity
+def _index(labels: tuple[Hashable, ...]) -> tuple[dict[Hashable, int], dict[Hashable, int]]:
+    """Places by label, and by spelling; −2 for one that repeats."""
     exact: dict[Hashable, int] = {}
     spelt: dict[Hashable, int] = {}
     for place, label in enumerate(labels):
         for table, key in ((exact, label), (spelt, _spelling(label))):
             table[key] = -2 if key in table else place
+    return exact, spelt
+
+
+def _places(wanted: Sequence[Hashable], labels: tuple[Hashable, ...]) -> list[int]:
+    """−1 for an unknown label, and −2 for one that repeats. An equal label beats a spelling."""
+    exact, spelt = _index(labels)
     return [exact[w] if w in exact else spelt.get(_spelling(w), -1) for w in wanted]
 
 
@@ -96,16 +120,14 @@ def already_seen(exclude: MatrixLike, shape: tuple[int, int], labels: tuple[Labe
     cells = contents.values
     if is_sparse(cells):
         cells = cells.tocsr() if hasattr(cells, "tocsr") else _from_jax(cells)
-        stored = ~np.isnan(cells.data)
-        stored &= True if contents.absent != "zero" and cells.dtype != bool else cells.data != 0
-        has = type(cells)((stored, cells.indices, cells.indptr), cells.shape)
+        has = cells
     else:
         cells = np.asarray(as_real(cells, "exclude"))
         has = ~np.isnan(cells) if contents.observed is None else contents.observed
         has = cells != 0 if has.all() else has
     maps = []
     for axis, (ours, theirs) in enumerate(zip(labels, labels_of(exclude), strict=True)):
-        if ours is not None and theirs is not None and ours != theirs:
+        if ours is not None and theirs is not None and ours is not theirs and ours != theirs:
             pair = (list(ours), theirs) if axis == 0 else (list(theirs), ours)
             maps.append(np.array(_places(*pair), np.int64))
             if (maps[-1] == -2).any() or (maps[-1] < 0).all():
@@ -119,7 +141,11 @@ def already_seen(exclude: MatrixLike, shape: tuple[int, int], labels: tuple[Labe
 
     def seen(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present = np.flatnonzero(maps[0][rows] >= 0)
-        i, j = has[maps[0][rows[present]]].nonzero()
+        part = has[maps[0][rows[present]]]
+        if is_sparse(part):  # only these rows are read, so a call's time does not grow with M
+            zeros_count = contents.absent != "zero" and part.dtype != bool
+            part.data = ~np.isnan(part.data) & (zeros_count | (part.data != 0))
+        i, j = part.nonzero()
         return present[i][maps[1][j] >= 0], maps[1][j][maps[1][j] >= 0]
 
     return seen

@@ -14,20 +14,22 @@ from binno_jax.io.formats import (
     expected,
     format_named,
     format_of,
+    packer_for,
     suffix_of,
     write_bytes,
 )
 from binno_jax.io.matrix import read_source
 from binno_jax.io.options import Options
-from binno_jax.io.refill.holes import Written, holes
+from binno_jax.io.refill.holes import Fills, Like, Variables, Written, fills, variables
 from binno_jax.io.refill.text import refuse_unknown_mark, write_text
 from binno_jax.io.refill.typed import write_npy, write_parquet
-from binno_jax.io.refill.xlsx import is_xlsx, write_xlsx
+from binno_jax.io.refill.xlsx import write_xlsx
 from binno_jax.io.result import Matrix
 from binno_jax.io.storage import stored_as
 from binno_jax.io.tables.grid import Cell
 from binno_jax.io.tables.labels import field, in_quotes
 from binno_jax.io.tables.numbers import is_number
+from binno_jax.io.tables.ooxml import is_xlsx
 from binno_jax.io.tables.totals import Totals
 from binno_jax.io.tables.wide import Body
 from binno_jax.io.tables.write import write_table
@@ -36,14 +38,17 @@ _CONVERTED = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 
 
 class Source(NamedTuple):
-    """A dense matrix, and the function that writes its file again from a filled copy of it."""
+    """A dense matrix, and the function that writes its file again from filled variables."""
 
     matrix: Matrix
+    variables: Variables
     totals: Totals | None
     write: Callable[[Path, np.ndarray], Written]
 
 
-def open_source(path: Path, out: Path, fields: list[str], options: Options) -> Source:
+def open_source(
+    path: Path, out: Path, fields: list[str], options: Options, categories: bool
+) -> Source:
     """`out` is not written yet, but one that cannot be is refused before the fit."""
     kind = format_of(path)
     with naming(path, expected(path, kind)):
@@ -53,14 +58,15 @@ def open_source(path: Path, out: Path, fields: list[str], options: Options) -> S
         matrix = stored_as(matrix, options)
         writer = _writer(path, kind, out, matrix, body, options)
         _spare_input(path, out, writer.func in (_write_sheet, _write_matrix))
+        found = variables(matrix, body, options, categories)
 
     def write(target: Path, filled: np.ndarray) -> Written:
         try:
-            return writer(target, filled)
+            return writer(target, fills(body, found, filled, kind == "parquet") if body else filled)
         except ReadError as error:
             raise ValueError(f"{path}: {error}") from None
 
-    return Source(matrix, body and body.totals, write)
+    return Source(matrix, found, body and body.totals, write)
 
 
 def _spare_input(path: Path, out: Path, converted: bool) -> None:
@@ -75,9 +81,14 @@ def _writer(
     path: Path, kind: str, out: Path, matrix: Matrix, body: Body | None, options: Options
 ) -> partial[Written]:
     suffix, converted = out.suffix.lower(), out.name.lower().endswith(_CONVERTED)
+    packer_for(out)
     if kind == "text" and body:
         if format_named(suffix_of(out)) not in ("text", None):
             raise ReadError(f"a text table comes back as text, so --out cannot end in {suffix}")
+        tabs, named = body.table.grid.source == "\t", suffix_of(out)
+        if named != suffix_of(path) and named in ((".csv",) if tabs else (".tsv", ".tab")):
+            ending = suffix_of(path) or ".txt"
+            raise ReadError(f"a text table keeps its separator, so end --out in {ending}")
         refuse_unknown_mark(body, options)
         return partial(write_text, path, body, options)
     if kind == "parquet" and body:
@@ -105,15 +116,17 @@ def _writer(
     raise ReadError(f"{choice} end --out in .csv for a table of its matrix and labels")
 
 
-def _write_sheet(body: Body, target: Path, filled: np.ndarray) -> Written:
-    def spelled(column: int, cell: Cell) -> str:
+def _write_sheet(body: Body, target: Path, fills: Fills) -> Written:
+    def spelled(column: int, cell: Cell | Like) -> str:
+        if isinstance(cell, Like):
+            return spelled(column, table.grid.cell(cell.row, column))
         if not isinstance(cell, str):
             return repr(cell).removesuffix(".0")
         if is_number(cell):
             return in_quotes(cell)
         return field(cell, first=not column, keep_total=True)
 
-    table, fills, text = body.table, dict(holes(body, filled)), io.StringIO()
+    table, text = body.table, io.StringIO()
     delimiter, lines = "\t" if suffix_of(target) == ".tsv" else ",", table.grid.lines
     for row, (before, line) in enumerate(zip([lines[0], *lines], lines, strict=False)):
         new = fills.get(row, {})

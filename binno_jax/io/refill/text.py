@@ -1,7 +1,9 @@
 """Delimited text with new numbers spliced in. Every other byte stays."""
 
 import re
+from dataclasses import replace
 from functools import cache
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +11,10 @@ import numpy as np
 from binno_jax.io.errors import ReadError, flag
 from binno_jax.io.formats import read_bytes, write_bytes
 from binno_jax.io.options import Options
-from binno_jax.io.refill.holes import Written, first_observed, holes
+from binno_jax.io.refill.holes import Fills, Like, Written, changed, first_observed
 from binno_jax.io.tables.encoding import reversible_text
+from binno_jax.io.tables.grid import Grid
+from binno_jax.io.tables.text import text_grids
 from binno_jax.io.tables.wide import Body
 
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -42,25 +46,36 @@ class _Lines:
         return found
 
 
-def write_text(
-    path: Path, body: Body, options: Options, target: Path, filled: np.ndarray
-) -> Written:
+def write_text(path: Path, body: Body, options: Options, target: Path, fills: Fills) -> Written:
     text, encoding = reversible_text(read_bytes(path, options.max_cells), options.encoding)
     lines, decimal, examples = _Lines(text, body), body.table.decimal, first_observed(body)
     delimiter, example_spans = body.table.grid.source, cache(lines.spans)
     pieces: list[str] = []
     done = 0
-    for row, cells in holes(body, filled):
+    for row, cells in fills.items():
         spans = lines.spans(row)
-        for column, value in sorted(cells.items()):
-            example = text[slice(*example_spans(examples[column])[column])].strip()
-            number = _spelled(value, example, decimal, delimiter)
+        for column, fill in cells.items():
+            like = fill.row if isinstance(fill, Like) else examples[column]
+            cell = text[slice(*example_spans(like)[column])].strip()
+            cell = cell if isinstance(fill, Like) else _spelled(fill, cell, decimal, delimiter)
             padded = _PADDED.fullmatch(text, *spans[column])
             assert padded
-            pieces += text[done : padded.start(2)], number
+            pieces += text[done : padded.start(2)], cell
             done = padded.end(2)
     write_bytes(target, "".join([*pieces, text[done:]]).encode(encoding, "surrogateescape"), path)
+    _check(body.table.grid, next(text_grids(target, replace(options, delimiter=delimiter))), fills)
     return Written(len(pieces) // 2)
+
+
+def _check(before: Grid, after: Grid, fills: Fills) -> None:
+    """The reader must find just those cells changed."""
+    if len(before.lines) != len(after.lines):
+        raise changed("the number of rows")
+    for row, (old, new) in enumerate(zip(before.records, after.records, strict=True)):
+        if old != new:
+            pairs = enumerate(zip_longest(before.row(row), after.row(row)))
+            if any(a != b and column not in fills.get(row, ()) for column, (a, b) in pairs):
+                raise changed(before.place(row))
 
 
 def refuse_unknown_mark(body: Body, options: Options) -> None:

@@ -1,5 +1,6 @@
 """The cells of a text file or a sheet, before any is given a meaning."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -33,6 +34,8 @@ class Grid:
     delimiter: str | None = None  # None for a sheet, " " for any run of white space
     notes: list[str] = field(default_factory=list)
     source: str = ""  # the sheet's name, or the delimiter as the file spells it
+    merged: list[tuple[range, range]] = field(default_factory=list)  # rows and columns
+    declared: list[int] = field(default_factory=list)  # columns that the file calls categories
     typed: ClassVar[bool] = False  # whether the file itself says which cells are text
 
     def __post_init__(self) -> None:
@@ -51,6 +54,20 @@ class Grid:
 
     def column(self, column: int, rows: range) -> list[Cell]:
         return [self.cell(row, column) for row in rows]
+
+    def nulls(self, column: int) -> np.ndarray | None:
+        """Which cells are missing, if the file itself says."""
+        return None
+
+    def matching(self, column: int, rows: range, pattern: re.Pattern[str]) -> list[int]:
+        """The rows whose cell there has the pattern in it."""
+        cells = zip(rows, map(str, self.column(column, rows)), strict=True)
+        return [row for row, cell in cells if pattern.search(cell)]
+
+    def only(self, rows: Sequence[int]) -> "Grid":
+        """With the same list of notes."""
+        records, lines = [self.records[row] for row in rows], [self.lines[row] for row in rows]
+        return Grid(records, lines, self.delimiter, self.notes, self.source)
 
     def coded(self, column: int, rows: range) -> Coded:
         seen: dict[Cell, int] = {}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from binno_jax.filling.kinds import names_key, words
 from binno_jax.io.tables.grid import Cell
 from binno_jax.io.tables.numbers import TEXT, parse
 
@@ -15,9 +16,9 @@ CORNERS = ("label", "row label")
 LONG_COUNT = 6
 _MANY = 200  # among so many measured whole numbers, two are nearly always the same
 
-_TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
+TOTAL = r"(?i:(grand )?totals?|totale|sum|summe|somme|gesamt|all|合计|合計|итого):?"
 # The quote that keeps a label from being taken for a formula, or for a row of totals.
-_NEEDS_QUOTE = re.compile(rf"'*(\s*[-=+@]|[\t\r]|{_TOTAL}$)")
+_NEEDS_QUOTE = re.compile(rf"'*(\s*[-=+@]|[\t\r]|{TOTAL}$)")
 # Where a spreadsheet that splits at other marks than ours would see a formula begin.
 _WITHIN = r"(?s)(?<=.[;\t\r\n])"
 _IDENTIFIER = re.compile(
@@ -25,11 +26,6 @@ _IDENTIFIER = re.compile(
     r"|product|item|article|goods?|sample|subject|patient|gene|store|account|country|region|row"
     r"|(customer|client|product|item|account|order|part|store|row|sample|subject|patient) number"
     r"|(customer|user|item|movie)id"
-)
-# Names that leave no doubt, wherever the column stands.
-_KEY = re.compile(
-    r"(.* )?id|(customer|user|item|movie|gene|sample|subject|patient)id|entrez.*|fips"
-    r"|(zip|postal|post) ?code|row ?(names?|id)"
 )
 # Names of identifiers that a measurement may have too, as "air quality index" does.
 _DOUBTFUL = re.compile(r"(.* )?(index|label|no)|product|goods?|article|key|row")
@@ -88,32 +84,27 @@ def in_quotes(text: str) -> str:
 
 
 def is_total(cell: Cell) -> bool:
-    return re.fullmatch(_TOTAL, str(cell).strip()) is not None
+    return re.fullmatch(TOTAL, str(cell).strip()) is not None
 
 
 def names_identifier(name: str) -> bool:
     """Whether a column's name, such as CustomerID, says that it holds labels."""
-    return names_key(name) or _IDENTIFIER.fullmatch(_words(name)) is not None
-
-
-def names_key(name: str) -> bool:
-    """Whether it says so even among columns of data, where `product` or `index` would not."""
-    return _KEY.fullmatch(_words(name)) is not None
+    return names_key(name) or _IDENTIFIER.fullmatch(words(name)) is not None
 
 
 def names_subject(name: str) -> bool:
     """Whether it does there above whole numbers from 1, as `patient` does."""
-    return names_identifier(name) and not _DOUBTFUL.fullmatch(_words(name))
+    return names_identifier(name) and not _DOUBTFUL.fullmatch(words(name))
 
 
 def names_counter(name: str) -> bool:
     """Whether it is what programs write above their own numbering of the lines."""
-    return _COUNTER.fullmatch(_words(name)) is not None
+    return _COUNTER.fullmatch(words(name)) is not None
 
 
 def names_axis(name: str) -> bool:
     """Whether a column's name, such as year, makes it labels if its values are in order."""
-    return _AXIS.fullmatch(_words(name)) is not None
+    return _AXIS.fullmatch(words(name)) is not None
 
 
 def one_family(names: Sequence[str]) -> bool:
@@ -226,8 +217,3 @@ def fractional(values: np.ndarray) -> bool:
     sample = values[:1000, :1000]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     return bool(sample.size) and bool((sample % 1 != 0).mean() > 0.8)
-
-
-def _words(name: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()

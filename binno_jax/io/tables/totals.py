@@ -34,6 +34,11 @@ class Totals(NamedTuple):
     columns: np.ndarray
     of_rows: np.ndarray
     of_columns: np.ndarray
+    of_sections: tuple[tuple[slice, np.ndarray], ...] = ()  # the columns' sums over some rows
+
+    @classmethod
+    def none(cls, m: int, n: int) -> "Totals":
+        return cls(np.ones(m, bool), np.ones(n, bool), np.full(m, np.nan), np.full(n, np.nan))
 
     def deduced(self, values: np.ndarray) -> np.ndarray:
         """A copy in which each cell that is the only hole under a total is the difference."""
@@ -48,17 +53,23 @@ class Totals(NamedTuple):
         known, cells = (each[np.ix_(self.rows, self.columns)] for each in (values, filled))
         holes = np.isnan(known) & ~np.isnan(cells)
         spreads = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
-        signed, sums = (known < 0).any(), [totals for _, totals in self._sides(known)]
-        for _ in range(_ROUNDS if all(np.isfinite(totals).any() for totals in sums) else 1):
-            for axis, totals in zip((1, 0), sums, strict=True):
-                # Amounts change in proportion, which keeps their sign.
-                weights = np.where(holes, (spreads if signed else np.abs(cells)) + 1e-300, 0)
-                gaps = np.expand_dims(np.nan_to_num(totals - cells.sum(axis)), axis)
-                cells += gaps * (weights / np.maximum(weights.sum(axis, keepdims=True), 1e-300))
+        signed, given = (known < 0).any(), [np.isfinite(t).any() for _, t in self._sides(known)]
+        weights = np.empty_like(cells)
+        for _ in range(_ROUNDS if sum(given) > 1 else 1):
+            for (lines, totals), (shares, _) in zip(
+                *map(self._sides, (cells, weights)), strict=True
+            ):
+                if np.isfinite(totals).any():
+                    # Amounts change in proportion, which keeps their sign.
+                    weights[:] = np.where(holes, (spreads if signed else np.abs(cells)) + 1e-300, 0)
+                    gaps = np.nan_to_num(totals - lines.sum(1))[:, None]
+                    lines += gaps * (shares / np.maximum(shares.sum(1, keepdims=True), 1e-300))
         return self._placed(filled, cells)
 
     def _sides(self, cells: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(cells, self.of_rows), (cells.T, self.of_columns)]
+        """Views of the cells, and the sums of their rows."""
+        sections = [(cells[rows].T, totals) for rows, totals in self.of_sections]
+        return [(cells, self.of_rows), (cells.T, self.of_columns), *sections]
 
     def _placed(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         values = values.copy()

@@ -15,6 +15,7 @@ from binno_jax.io.tables.labels import as_labels, is_total
 from binno_jax.io.tables.levels import Header, stacked
 from binno_jax.io.tables.margins import find_bottom, find_top, refuse_longer_header
 from binno_jax.io.tables.numbers import BLANK, NUMBER, TEXT, is_number, not_a_number
+from binno_jax.io.tables.sections import Sections, find_sections
 from binno_jax.io.tables.table import Table
 from binno_jax.io.tables.totals import Totals, adds_up, telling
 from binno_jax.io.tables.units import refuse_mixed_units
@@ -25,9 +26,10 @@ class Body(NamedTuple):
 
     matrix: Matrix
     table: Table
-    rows: range
+    rows: Sequence[int]
     columns: list[int]
     totals: Totals | None
+    header: Header | None
 
 
 @np.errstate(invalid="ignore")  # infinite cells turn up in sums and differences
@@ -43,6 +45,45 @@ def wide_body(table: Table, options: Options) -> Body:
         refuse_longer_header(table, top, rows)
     _note_skipped(table, header.rows if header else top, rows)
     options.hide(table.values[start:])
+    _spread_merged(table, rows)
+    sections = find_sections(table, rows, options)
+    if not any(sections):
+        return _plain_body(table, top, header, rows, options)
+    for name, found in zip(("headings", "subtotals"), sections, strict=True):
+        places = listing(map(grid.place, found), 4)
+        grid.notes += [f"left out the {name} on {places}"] * bool(found)
+    kept = np.setdiff1d(range(len(table.kinds)), [*sections.headings, *sections.subtotals])
+    rest = Table(grid.only(kept.tolist()), table.decimal, table.values[kept], table.kinds[kept])
+    rows = range(start, rows.stop - len(table.kinds) + len(kept))
+    body = _plain_body(rest, top, header, rows, options)
+    return _with_subtotals(body._replace(table=table, rows=kept[body.rows].tolist()), sections)
+
+
+def _spread_merged(table: Table, rows: range) -> None:
+    """A merged number is that of each cell under it."""
+    for down, across in table.grid.merged:
+        if down and down[0] in rows and table.kinds[down[0], across[0]] == NUMBER:
+            block = slice(down.start, down.stop), slice(across.start, across.stop)
+            table.values[block], table.kinds[block] = table.values[down[0], across[0]], NUMBER
+
+
+def _with_subtotals(body: Body, sections: Sections) -> Body:
+    totals = body.totals or Totals.none(*body.matrix.values.shape)
+    rows, columns = np.array(body.rows)[totals.rows], np.array(body.columns)[totals.columns]
+    parts = []
+    for row, section in sections.subtotals.items():
+        if section:
+            lines = slice(*np.searchsorted(rows, [section.start, section.stop]))
+            cells = body.table.values[np.ix_(rows[lines], columns)]
+            parts.append((lines, telling(cells.T, body.table.values[row, columns])))
+    return body._replace(totals=totals._replace(of_sections=tuple(parts))) if parts else body
+
+
+def _plain_body(
+    table: Table, top: range, header: Header | None, rows: range, options: Options
+) -> Body:
+    """From rows that are samples, but for a first or last one of totals."""
+    grid = table.grid
     total = _row_of_totals(table, rows)
     if total is not None and not options.keep_totals:
         grid.notes.append(f"left out the totals on {grid.place(total)} (see --keep-totals)")
@@ -78,7 +119,9 @@ def find_body(
         None if header is None else tuple(header.names[column] for column in columns),
         notes=tuple(grid.notes),
     )
-    return Body(matrix, table, rows, columns, _totals(table, rows, columns, total_row, total))
+    return Body(
+        matrix, table, rows, columns, _totals(table, rows, columns, total_row, total), header
+    )
 
 
 def _coordinates(table: Table, names: list[str], rows: range) -> tuple[int, ...]:

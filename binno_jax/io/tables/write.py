@@ -1,14 +1,14 @@
 """Writing a matrix as CSV."""
 
-import gzip
 import os
 from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from binno_jax._core.types import MatrixLike
 from binno_jax.io.atomic import atomic_path
+from binno_jax.io.formats import packer_for, suffix_of
 from binno_jax.io.tables.labels import CORNERS, field, names_axis, names_identifier
 from binno_jax.io.tables.numbers import TEXT, is_number, parse
 
@@ -24,8 +24,8 @@ def write_table(
     """Write a matrix as UTF-8 CSV from which `read_matrix` recovers every value exactly.
 
     float32 values have float32's digits, so they are exact once cast back to that type.
-    A name ending in .tsv gives tabs, and one ending in .gz is compressed. A label that a
-    spreadsheet would run as a formula gets a leading quote, which `read_matrix` takes off.
+    A name ending in .tsv gives tabs, and one ending in .gz, .bz2 or .xz is compressed. A label
+    that a spreadsheet would run as a formula gets a leading quote, which `read_matrix` takes off.
     If only one axis has labels and they could pass for data, the other axis is numbered from 1.
     """
     array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
@@ -37,9 +37,8 @@ def write_table(
         rows = rows or [str(number + 1) for number in range(array.shape[0])]
         columns = columns or [str(number + 1) for number in range(array.shape[1])]
 
-    name = os.fspath(path).lower()
-    delimiter = "\t" if name.endswith((".tsv", ".tsv.gz")) else ","
-    opener: Any = gzip.open if name.endswith(".gz") else open
+    delimiter = "\t" if suffix_of(Path(path)) in (".tsv", ".tab") else ","
+    opener = packer.open if (packer := packer_for(Path(path))) else open
     # Excel takes a file without a byte-order mark to be in the local code page.
     encoding = "utf-8" if "".join([*(rows or []), *(columns or [])]).isascii() else "utf-8-sig"
     with (
