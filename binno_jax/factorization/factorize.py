@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from binno_jax._core import compilation
 from binno_jax._core.types import Key, MatrixLike, PyTree, operand
 from binno_jax._core.validate import is_traced
-from binno_jax.factorization import pipeline
+from binno_jax.factorization import picks, pipeline
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.report.advice import warn_about
@@ -21,7 +21,7 @@ from binno_jax.factorization.request.levels import count_known
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
-from binno_jax.matrices.containers import labels_of
+from binno_jax.matrices.containers import labels_of, warn_of_holes
 from binno_jax.matrices.padding import Padding
 from binno_jax.solvers.result import State
 
@@ -101,13 +101,17 @@ def factorize(
     """
     request = Request.of(locals())
     rank = _stated_rank(request) if rank is None else rank
+    if mask is None and uncertainty is None:
+        warn_of_holes(matrix)
+    rows, columns = labels_of(matrix)
+    if rank is None and (ranked := picks.fitted(matrix, request)) is not None:
+        return ranked.replace(row_labels=rows, column_labels=columns)
     if rank is None:
         fit, inputs, plan = _at_a_learnt_rank(matrix, request)
     else:
         fit, inputs, plan = _at_rank(matrix, rank, request)
     if not is_traced(fit):
         warn_about(fit, inputs, plan)
-    rows, columns = labels_of(matrix)
     return fit.replace(row_labels=rows, column_labels=columns)
 
 
