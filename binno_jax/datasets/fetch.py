@@ -2,15 +2,13 @@
 
 import hashlib
 import os
-import shutil
 import tempfile
 from collections.abc import Callable
-from http.client import HTTPException
 from pathlib import Path
 from typing import NamedTuple, TypeVar
-from urllib.request import urlopen
 
 from binno_jax._core.cache import cache_folder
+from binno_jax._core.optional import require
 
 T = TypeVar("T")
 
@@ -22,6 +20,7 @@ class Source(NamedTuple):
     names: tuple[str, ...]  # looked for in BINNO_DATA; the first is the publisher's
     url: str
     timeout: float
+    sha256: str | None = None  # of the file at `url`
 
 
 def load(path: str | os.PathLike[str] | None, source: Source, read: Callable[[Path], T]) -> T:
@@ -55,26 +54,15 @@ def load(path: str | os.PathLike[str] | None, source: Source, read: Callable[[Pa
             _download(source, partial)
             data = read(partial)
             partial.replace(cached)
-    except (OSError, HTTPException, ValueError) as error:
+    except (OSError, ValueError) as error:
         raise _unavailable(source, f"the download failed: {error}") from error
     return data
 
 
 def _download(source: Source, target: Path) -> None:
-    with urlopen(source.url, timeout=source.timeout) as reply, target.open("wb") as file:
-        promised = reply.headers.get("Content-Length")
-        chunked = reply.headers.get("Transfer-Encoding", "").lower() == "chunked"
-        head = reply.read(512)
-        if head.lstrip().startswith(b"<"):
-            raise ValueError("the server sent a web page, not the data")
-        # Workbooks, .mat and gzip files fail to parse when cut short; a shorter table does not.
-        is_text = b"\0" not in head and not head.startswith(b"\x1f\x8b")
-        if is_text and promised is None and not chunked:
-            raise ValueError("the server sent text without its length, so it may be cut short")
-        file.write(head)
-        shutil.copyfileobj(reply, file)
-        if promised is not None and file.tell() != int(promised):
-            raise ValueError(f"only {file.tell()} of {promised} bytes arrived")
+    pooch = require("pooch", "io")
+    downloader = pooch.HTTPDownloader(timeout=source.timeout)
+    pooch.retrieve(source.url, source.sha256, target.name, target.parent, downloader=downloader)
 
 
 def _unavailable(source: Source, reason: str) -> FileNotFoundError:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _URL = "https://archive.ics.uci.edu/ml/machine-learning-databases/00352/Online%20Retail.xlsx"
+_SHA256 = "43465a06f2ccf7c8b5bd2892bc7defb52f97487934fe93b16ae4c3936424676d"
 _NAMES = ("Online Retail.xlsx", "online-retail.csv.gz", "online-retail.csv")
 _COLUMNS = {"StockCode": str, "CustomerID": float, "Quantity": float, "UnitPrice": float}
 
@@ -29,6 +30,7 @@ def online_retail(
     sparse: bool = False,
     url: str = _URL,
     timeout: float = 30.0,
+    sha256: str | None = None,
 ) -> Market:
     """The market matrix: M[i, j] = log(1 + quantity of good i that customer j bought).
 
@@ -43,6 +45,7 @@ def online_retail(
         sparse: return the matrix as a `scipy.sparse.csr_array`.
         url: where to download from.
         timeout: seconds of silence from the server after which the download is given up.
+        sha256: the hash that a download must have. For UCI's own address it is known.
 
     Raises:
         FileNotFoundError: the data cannot be had; the message says how to supply it.
@@ -62,7 +65,8 @@ def online_retail(
     if shape is not None and (np.shape(shape) != (2,) or min(shape) < 1):
         raise ValueError(f"shape must be two positive integers or None, not {shape!r}")
     require("pandas", "io")  # fail before a download, not after it
-    sales = load(path, Source("online_retail", _NAMES, url, timeout), _read_sales)
+    sha256 = sha256 or (_SHA256 if url == _URL else None)
+    sales = load(path, Source("online_retail", _NAMES, url, timeout, sha256), _read_sales)
 
     goods, rows = _by_total(sales, "StockCode")
     customers, columns = _by_total(sales, "CustomerID")

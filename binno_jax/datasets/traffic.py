@@ -22,7 +22,11 @@ _WIDTH, _HEIGHT, _WINDOW = 80, 60, 48
 
 
 def traffic_clips(
-    path: str | os.PathLike[str] | None = None, *, url: str = _URL, timeout: float = 30.0
+    path: str | os.PathLike[str] | None = None,
+    *,
+    url: str = _URL,
+    timeout: float = 30.0,
+    sha256: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Grey clips by name, each a uint8 array (T, 48, 48).
 
@@ -36,6 +40,7 @@ def traffic_clips(
             or `url`.
         url: where to download the database from.
         timeout: seconds of silence from the server after which the download is given up.
+        sha256: the hash that a download must have.
 
     Raises:
         FileNotFoundError: the data cannot be had; the message says how to supply it.
@@ -50,7 +55,7 @@ def traffic_clips(
     >>> {name: frames.shape for name, frames in clips.items()}
     {'road.npy': (10, 48, 48)}
     """
-    return load(path, Source("traffic_clips", (_NAME,), url, timeout), _read_clips)
+    return load(path, Source("traffic_clips", (_NAME,), url, timeout, sha256), _read_clips)
 
 
 def _read_clips(path: Path) -> dict[str, np.ndarray]:

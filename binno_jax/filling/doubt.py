@@ -101,13 +101,15 @@ def draws(lesson: Lesson, values: np.ndarray, count: int) -> Iterator[np.ndarray
     trial, recipe, coding = _trial(lesson), lesson.recipe, lesson.imputer.coding
     powers = {j: _best_power(chances, right) for j, chances, right in _categories(coding, trial)}
     sizes, table = _pooled(_scores(lesson) ** 2) ** 0.5, lesson.imputer.tamed(values)[0]
+    # Only kernels can beat the normal model's noise, which a fit to resampled rows understates.
+    sizes = sizes.clip(0 if recipe.curved else 1) * (1 + min(table.shape[1] / len(table), 0.25))
     rng = np.random.default_rng([recipe.key, 3])
+    # Shrinkage helps a single fill, but would bias what is estimated from the draws.
+    recipe = recipe._replace(share=recipe.fullest, ridged=0.0)
     for _ in range(count):
         rows = lesson.table[rng.integers(len(lesson.table), size=len(lesson.table))]
         model = recipe.normal(factor_model(rows, recipe.rank, recipe.key), rows)
-        # The kernels' leave-one-out would see repeated rows, so they learn from the table itself.
-        corrections = recipe.corrections(model, lesson.table, coding, np.isnan(table).any(0), True)
-        imputer = lesson.imputer._replace(model=model, corrections=corrections)
+        imputer = lesson.imputer._replace(model=model)
         rest = _with_levels(imputer, table, powers, rng)
         # A drawn row's miss has the joint distribution of the real row's (Matheron's rule).
         sample = model.sample(len(rest), rng)

@@ -25,6 +25,7 @@ class Recipe(NamedTuple):
     ridged: float = 0.0  # the share of the fill that comes from linear regressions
     curved: bool = False  # whether kernels correct it
     clip: bool = False
+    fullest: float = 0.0  # the largest share that was tried
 
     def normal(self, factors: FactorModel, table: np.ndarray) -> Gaussian:
         if not self.share:
@@ -63,7 +64,7 @@ def best(
         return recipe, None
     rests = [np.where(hidden, np.nan, table) for hidden in masks]
     # A column counts as often as it has holes, and a category's levels count as one column.
-    sizes = np.where(coding.numbers, 1, coding.spreads**2)
+    sizes = np.where(coding.numbers, 1, coding.spreads) ** 2
     sizes /= np.bincount(coding.owners, sizes)[coding.owners]
     weights = sizes * hole_weights(table, np.sum(masks, (0, 1)))
 
@@ -73,6 +74,7 @@ def best(
 
     full, ridged, curved = _affordable(table, len(coding.groups())) if rank is None else [False] * 3
     recipes = [recipe] + [recipe._replace(share=m / (m + k * n)) for k in _PRIOR_ROWS if full]
+    recipes = [each._replace(fullest=recipes[-1].share) for each in recipes]
     recipes += [recipes[1]._replace(ridged=_RIDGED)] if ridged else []
     factors, options = [factor_model(rest, rank, key) for rest in rests], []
     for each in recipes:
@@ -110,7 +112,7 @@ def hole_weights(table: np.ndarray, hidden: np.ndarray) -> np.ndarray:
 
 
 def _hidden_cells(table: np.ndarray, coding: Coding, key: int) -> list[np.ndarray]:
-    if min(table.shape) < 2:
+    if len(table) < 2:
         return []
     _, firsts, variables = np.unique(coding.owners, return_index=True, return_inverse=True)
     missing, rng = np.isnan(table[:, firsts]), np.random.default_rng([key, 1])

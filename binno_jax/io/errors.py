@@ -8,7 +8,8 @@ from pathlib import Path
 from binno_jax._core.room import capacity
 
 MAX_CELLS = 500_000_000
-CELL_BYTES = 16  # a float64, and the array that it is made from
+CELL_BYTES = 12  # a float64, and what it is made from
+TABLE_BYTES = 24  # a table's value and kind, and the matrix that is cut from them
 
 
 class ReadError(ValueError):

@@ -46,6 +46,10 @@ def frame_rate(stream: "VideoStream") -> float:
 
 def stated_count(stream: "VideoStream") -> int:
     """How many frames the header promises, by number or else by duration; 0 if it is silent."""
+    if stream.frames and stream.duration and "mov" in stream.container.format.name.split(","):
+        # A phone trims a clip by an edit list, which shortens its duration but not its count.
+        shown = float(stream.duration * (stream.time_base or 0)) * frame_rate(stream)
+        return stream.frames if shown > stream.frames - 1 else round(shown)
     if stream.frames:
         return stream.frames
     return round(
@@ -77,8 +81,8 @@ def _decoded(stream: "VideoStream") -> Iterator["VideoFrame"]:
         packets += packet.size > 0
         yield from stream.decode(packet)
     # FFmpeg stops quietly at a cut. Intact files too can be a frame or two short of their header.
-    if max(packets, seconds * fps) < stream.frames - 2.5:
-        raise ReadError(f"truncated: it has {packets} of {stream.frames} frames")
+    if stream.frames and max(packets, seconds * fps) < stated_count(stream) - 2.5:
+        raise ReadError(f"truncated: it has {packets} of {stated_count(stream)} frames")
     declared = (container.duration or 0) / 1e6
     if not stream.frames and seconds < declared - max(0.5, 2 / fps):
         raise ReadError(f"truncated: it has {seconds:.1f} of {declared:.1f} seconds")

@@ -10,8 +10,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
+import numpy as np
+
 from binno_jax._core.room import capacity
-from binno_jax.io.errors import ReadError, flag, listing, naming
+from binno_jax.io.errors import TABLE_BYTES, ReadError, flag, listing, naming
 
 DESCRIPTIONS = {
     "text": "a text table",
@@ -46,6 +48,7 @@ SUFFIXES = {
 }
 _BYTES_PER_CELL = 32
 _COPIES = 3  # of a text in memory at once: its bytes, its characters and its lines
+_LINE_BYTES = {True: 160, False: 40}  # beside its text: in a wide table, and for one entry
 _CONTROL = rb"[\x00-\x08\x0e-\x19]"
 _ZIP = b"PK\x03\x04"
 _PACKINGS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY", "xz": rb"\xfd7zXZ"}
@@ -54,7 +57,7 @@ _SIGNATURES = {
     "text": rb"\xff\xfe|\xfe\xff",  # UTF-16, whose zeros would look binary
     "parquet": rb"PAR1\x15",
     "hdf5": rb"\x89HDF",
-    "netcdf": rb"CDF[\x01\x02]",
+    "netcdf": rb"CDF[\x01\x02\x05]",
     "npy": rb"\x93NUMPY",
     "mat": rb"MATLAB \d\.\d MAT-file",
     "mtx": rb"(\xef\xbb\xbf)?(?i:%%MatrixMarket)",
@@ -66,7 +69,6 @@ _UNSUPPORTED = {
     "a Python pickle, which is never loaded because it can run code": rb"\x80[\x02-\x05]",
     "a web page, perhaps from a failed download": rb"\s*(?i:<!doctype html|<html)",
     "a Git LFS pointer; fetch the data with git lfs pull": rb"version https://git-lfs",
-    "netCDF in the CDF-5 format; convert it with nccopy -k nc4": rb"CDF\x05",
     "a PDF document": rb"%PDF-",
     "compressed with zstd; unpack it": rb"\x28\xb5\x2f\xfd",
     "a tar archive; unpack it first": rb"(?s).{257}ustar[\x00 ][0 ]",
@@ -88,29 +90,35 @@ def open_bytes(path: Path) -> BinaryIO:
     return path.open("rb")
 
 
-def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False) -> bytes:
+def read_bytes(path: Path, max_cells: int, *, wide: bool = False) -> bytes:
     """A text file unpacked. Since that can be any size, it is measured as it comes.
 
     In a `wide` table each separator stands for a cell.
     """
-    buffer, cells = io.BytesIO(), 0
+    buffer, cells, lines = io.BytesIO(), 0, 0
     with open_bytes(path) as file:
-        file.seek(start)
         while chunk := file.read(1 << 22):
             buffer.write(chunk)
-            if wide and b'"' not in chunk:
-                cells += next((chunk.count(mark) for mark in b"\t;|," if mark in chunk), 0)
+            lines += _count(chunk, b"\n\r")
+            cells += _count(chunk, b"\t;|,") if wide and b'"' not in chunk else 0
             if max(cells, buffer.tell() // _BYTES_PER_CELL) > max_cells + 2**16:
                 raise ReadError(
                     f"more text than the limit of {max_cells:,} cells allows; "
                     f"raise {flag('max_cells')} if memory allows"
                 )
-            if _COPIES * buffer.tell() > (room := capacity(host=True)):
+            needed = _COPIES * buffer.tell() + _LINE_BYTES[wide] * lines + TABLE_BYTES * cells
+            if needed > (room := capacity(host=True)):
                 raise ReadError(
-                    f"holds over {buffer.tell() / 1e9:.2g} GB of text, "
+                    f"holds over {buffer.tell() / 1e9:.2g} GB of text in {lines:,} lines, "
                     f"too much to parse in {room / 1e9:.3g} GB of memory"
                 )
     return buffer.getvalue()
+
+
+def _count(chunk: bytes, marks: bytes) -> int:
+    """Of the first of these that it has."""
+    counts = (np.count_nonzero(np.frombuffer(chunk, np.uint8) == m) for m in marks if m in chunk)
+    return int(next(counts, 0))
 
 
 def packer_for(path: Path) -> Any:

@@ -42,7 +42,7 @@ def stack(
     # A bytearray grows in place, where np.stack would hold every frame twice.
     data = bytearray()
     for count, frame in enumerate(uniform(frames, colour, finite), 1):
-        check_size((count, *frame.shape), max_cells)
+        check_size((count, *frame.shape), max_cells, each=2 * frame.itemsize)
         data += frame.tobytes()
     return np.frombuffer(data, frame.dtype).reshape(count, *frame.shape)
 

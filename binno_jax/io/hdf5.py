@@ -1,4 +1,4 @@
-"""HDF5 files: plain ones, netCDF-4, AnnData's .h5ad, loom, and those of 10x Genomics."""
+"""HDF5 files: plain ones, AnnData's .h5ad, loom, and those of 10x Genomics."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -12,7 +12,7 @@ from binno_jax._core.room import require_room
 from binno_jax._core.types import MatrixLike
 from binno_jax.io import tenx
 from binno_jax.io.errors import ReadError, check_size, flag, listing
-from binno_jax.io.netcdf import unpacked
+from binno_jax.io.netcdf import read_netcdf, unpacked, without_levels
 from binno_jax.io.result import Matrix
 from binno_jax.io.variables import Variable, choose
 
@@ -38,6 +38,8 @@ _AXES = {
 
 def read_hdf5(path: Path, name: str | None, max_cells: int, feature_type: str | None) -> Matrix:
     with require("h5py", "io").File(path, "r") as file:
+        if _is_netcdf(file):
+            return tenx.of_type(read_netcdf(path, name, max_cells), 0, None, feature_type)
         asked = name.strip("/") if name else None
         variables = _variables(file, asked)
         annotated, loom = "obs" in file and "var" in file, "row_attrs" in file
@@ -107,10 +109,17 @@ def _variables(file: Node, asked: str | None) -> dict[str, Variable]:
 
 
 def _dense(dataset: Node) -> np.ndarray:
-    netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Dimid" in dataset.attrs
-    # Older files show only in the fill value that the library set.
-    netcdf = netcdf or ("DIMENSION_LIST" in dataset.attrs and bool(dataset.fillvalue))
-    return unpacked(np.asarray(dataset[()]), dataset.attrs, netcdf=netcdf)
+    return without_levels(unpacked(np.asarray(dataset[()]), dataset.attrs))
+
+
+def _is_netcdf(file: Node) -> bool:
+    """Older files show it only in their dimensions."""
+
+    def is_dimension(_: str, node: Node) -> bool | None:
+        named = "netCDF dimension" in str(node.attrs.get("NAME"))
+        return named or "_Netcdf4Dimid" in node.attrs or None
+
+    return "_NCProperties" in file.attrs or bool(file.visititems(is_dimension))
 
 
 def _sparse(group: Node, shape: tuple[int, int]) -> MatrixLike:

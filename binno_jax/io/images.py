@@ -100,7 +100,7 @@ def _pages(file: Path, numbers: list[int]) -> Iterator[np.ndarray]:
                     image.seek(number)
                 # Pillow keeps only the high byte of 16-bit colour.
                 pixels = next(video_frames(file)) if _is_deep_colour(image) else _pixels(image)
-            yield pixels
+            yield pixels if stack is None else tiff.with_holes(stack.pages[0], pixels)
 
 
 def _is_grey(image: "ImageFile") -> bool:

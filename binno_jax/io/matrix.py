@@ -12,7 +12,7 @@ from binno_jax.io.formats import DESCRIPTIONS, expected, format_of
 from binno_jax.io.hdf5 import read_hdf5
 from binno_jax.io.market import read_market
 from binno_jax.io.matlab import read_mat
-from binno_jax.io.netcdf import read_classic
+from binno_jax.io.netcdf import read_netcdf
 from binno_jax.io.options import Options, Several, as_words
 from binno_jax.io.result import Matrix, counted, missing_cells
 from binno_jax.io.storage import as_matrix, stored_as
@@ -189,7 +189,7 @@ def _read_array(path: Path, kind: str, options: Options) -> Matrix:
     if kind == "hdf5":
         return read_hdf5(path, variable, max_cells, options.feature_type)
     if kind == "netcdf":
-        return read_classic(path, variable, max_cells)
+        return read_netcdf(path, variable, max_cells)
     if kind == "tenx":
         return read_tenx(path, max_cells, options.feature_type)
     if kind in ("video", "folder", "image"):

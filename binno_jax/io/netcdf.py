@@ -1,52 +1,91 @@
-"""netCDF: its classic files, and the CF conventions that HDF5 files from instruments share."""
+"""netCDF files, and the CF conventions that HDF5 files from instruments share."""
 
-import mmap
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from binno_jax._core.optional import require
+from binno_jax.io.errors import ReadError
 from binno_jax.io.result import Matrix
 from binno_jax.io.variables import Variable, choose
 
-# What netCDF leaves in a cell that was never written. Bytes have no value to spare.
-_DEFAULT_FILLS = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
+
+def read_netcdf(path: Path, name: str | None, max_cells: int) -> Matrix:
+    """Of any version."""
+    with require("netCDF4", "io").Dataset(path.resolve()) as file:
+        nodes = dict(_numeric(file))
+        found = {key: Variable(node.shape, partial(_values, node)) for key, node in nodes.items()}
+        name = choose(found, name and name.strip("/"), clip=False)
+        values, axes = without_levels(found[name].read(max_cells)), nodes[name].get_dims()
+        if file.data_model.startswith("NETCDF3"):
+            _refuse_cut(path, nodes)
+        rows, columns = map(_coordinates, axes) if len(axes) == 2 else (None, None)
+        return Matrix(values, rows, columns, notes=(f"variable {name}",))
 
 
-def read_classic(path: Path, name: str | None, max_cells: int) -> Matrix:
-    """A netCDF-3 file. Those of version 4 are HDF5."""
-    import scipy.io
-
-    # From a map, a read of whatever size a damaged header declares ends with the file.
-    with (
-        path.open("rb") as source,
-        mmap.mmap(source.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
-        scipy.io.netcdf_file(mapped, mmap=False) as file,
-    ):
-        variables = {
-            key: Variable(each.shape, partial(unpacked, each.data, vars(each), netcdf=True))
-            for key, each in file.variables.items()
-            if each.data.dtype.kind in "iuf"
-        }
-        name = choose(variables, name, clip=False)
-        return Matrix(variables[name].read(max_cells), notes=(f"variable {name}",))
+def without_levels(values: np.ndarray) -> np.ndarray:
+    """A single level, or member of an ensemble, between time and space is no axis of a clip."""
+    while values.ndim > 3 and values.shape[1] == 1:
+        values = values[:, 0]
+    return values
 
 
-def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], *, netcdf: bool) -> np.ndarray:
+def _refuse_cut(path: Path, nodes: dict[str, Any]) -> None:
+    """Past a cut the library reads zeros from a file, but from memory it fails or reads padding."""
+    # It reads ahead for the header, so a small file needs that padding.
+    small = path.stat().st_size < 1 << 24
+    content = path.read_bytes() + b"\xa5" * (1 << 16) if small else np.memmap(path, mode="r")
+    with require("netCDF4", "io").Dataset("padded", memory=content) as padded:
+        for name, node in nodes.items():
+            for each in (pair := (node, padded[name])):
+                each.set_auto_maskandscale(False)
+            last = tuple(size - 1 for size in node.shape)
+            if node.size and len({np.asarray(each[last]).tobytes() for each in pair}) > 1:
+                raise ReadError(f"truncated: it ends before the last value of {name}")
+
+
+def _numeric(group: Any) -> Iterator[tuple[str, Any]]:
+    for name, node in group.variables.items():
+        if isinstance(node.datatype, np.dtype) and node.datatype.kind in "iuf":
+            yield f"{group.path}/{name}".lstrip("/"), node
+    for each in group.groups.values():
+        yield from _numeric(each)
+
+
+def _values(node: Any) -> np.ndarray:
+    """The library ignores a mark or a limit of another type than the data, as many files have."""
+    node.set_auto_maskandscale(False)
+    default = require("netCDF4", "io").default_fillvals[node.dtype.str[1:]]
+    # Bytes have no value to spare for a cell that was never written.
+    return unpacked(node[...], node.__dict__, default if node.dtype.itemsize > 1 else None)
+
+
+def _coordinates(axis: Any) -> tuple[str, ...] | None:
+    node, library = axis.group().variables.get(axis.name), require("netCDF4", "io")
+    if node is None or node.dimensions[:1] != (axis.name,):
+        return None
+    cells, units = node[...], str(getattr(node, "units", ""))
+    cells = library.chartostring(cells) if cells.dtype == "S1" and cells.ndim == 2 else cells
+    if re.match(r"(second|minute|hour|day)s? since \d", units):
+        cells = library.num2date(cells, units, getattr(node, "calendar", "standard"))
+    return tuple(str(cell).removesuffix(" 00:00:00").removesuffix(".0") for cell in cells)
+
+
+def unpacked(
+    stored: np.ndarray, attributes: Mapping[str, Any], default: float | None = None
+) -> np.ndarray:
     """The values that `stored` stands for, with NaN for fill values and invalid ones."""
     kind, values = stored.dtype, stored
-    if kind.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
+    # Before it had unsigned types, a range beyond a signed byte's said that bytes have no sign.
+    tops = [
+        top for key in ("valid_range", "valid_max") for top in np.ravel(attributes.get(key, []))
+    ]
+    wide = kind.itemsize == 1 and any(isinstance(t, np.integer) and int(t) > 127 for t in tops)
+    if kind.kind == "i" and (wide or "true" in str(attributes.get("_Unsigned")).lower()):
         values = stored.view(kind.str.replace("i", "u"))
     physical = values
     if "scale_factor" in attributes or "add_offset" in attributes:
@@ -64,8 +103,7 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], *, netcdf: bool)
         return numbers
 
     missing = np.isin(values, stated("_FillValue")) | np.isin(values, stated("missing_value"))
-    default = _DEFAULT_FILLS.get(kind.str[1:])
-    if netcdf and default and "_FillValue" not in attributes and values is stored:
+    if default and "_FillValue" not in attributes and values is stored:
         missing |= values == kind.type(default)
     ends = stated("valid_range")
     for key, end, beyond in ("valid_min", ends[:1], np.less), ("valid_max", ends[1:2], np.greater):

@@ -45,6 +45,7 @@ def _from_cells(found: Matrix, options: Options) -> Matrix:
 
 def _from_frames(found: Matrix, options: Options) -> Matrix:
     array = found.values
+    check_size(array.shape[:3], options.max_cells, each=array.itemsize + 5)
     frames = array if array.ndim == 3 else stack(array_frames(array), False, array.size, False)
     stored = frames.reshape(len(frames), -1).T
     pixels = stored.astype(np.float32, order="C")

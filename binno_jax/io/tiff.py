@@ -17,7 +17,7 @@ from binno_jax.io.errors import ReadError, dimensions
 Tiff: TypeAlias = Any
 
 _GREY, _RGB, _PALETTE = 1, 2, 3  # photometric interpretations
-_ORIENTATION = 274
+_ORIENTATION, _NO_DATA = 274, 42113  # the second is GDAL's
 _PILLOW_TYPES = ("<u2", ">u2", "<i2", "<i4", "<f4")  # the deep ones that it reads rightly
 _AXES = {"C": "channels", "Z": "slices", "T": "frames"}
 
@@ -86,6 +86,17 @@ def page_pixels(page: Tiff) -> np.ndarray | None:
     turn = page.tags.valueof(_ORIENTATION, 1)
     pixels = pixels[:: -1 if turn in (3, 4, 6, 7) else 1, :: -1 if turn in (2, 3, 7, 8) else 1]
     return pixels.swapaxes(0, 1) if turn in (5, 6, 7, 8) else pixels
+
+
+def with_holes(page: Tiff, pixels: np.ndarray) -> np.ndarray:
+    """As floats with NaN, if the page names a value that stands for no data."""
+    if (named := page.tags.valueof(_NO_DATA)) is None:
+        return pixels
+    floats = pixels.astype(np.promote_types(pixels.dtype, np.float32))
+    with np.errstate(over="ignore"):
+        holes = floats == float(str(named).replace(",", "."))
+    floats[holes.all(-1) if holes.ndim == 3 else holes] = np.nan
+    return floats
 
 
 def _is_for_pillow(page: Tiff) -> bool:

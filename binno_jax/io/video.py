@@ -61,8 +61,10 @@ def read_frames(
 
 
 def decode(path: Path, kind: str, max_cells: int) -> np.ndarray:
-    """A clip's grey frames in the file's own type, with any NaN."""
-    return _gather(open_footage(path, kind, max_cells=max_cells), False, max_cells, finite=False)
+    """A clip's grey frames in the file's own type, with any NaN. There must be room for floats."""
+    footage = open_footage(path, kind, max_cells=max_cells)
+    check_size((footage.length if footage.exact else 1, *footage.size), max_cells, each=6)
+    return _gather(footage, False, max_cells, finite=False)
 
 
 def _if_grey(footage: Footage, max_cells: int) -> np.ndarray | None:
@@ -83,7 +85,7 @@ def _if_grey(footage: Footage, max_cells: int) -> np.ndarray | None:
 
 def _gather(footage: Footage, colour: bool, max_cells: int, finite: bool = True) -> np.ndarray:
     shape = (footage.length if footage.exact else 1, *footage.size)
-    check_size((*shape, 3) if colour else shape, max_cells)
+    check_size((*shape, 3) if colour else shape, max_cells, each=2)
     return stack(footage.frames(), colour, max_cells, finite)
 
 

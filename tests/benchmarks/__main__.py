@@ -25,6 +25,8 @@ SECTIONS = {
     "streaming": "footage",
     "sweep": "solver",
     "reading": "reading",
+    "narrow": "reading",
+    "by_label": "tables",
     "first_call": "first_call",
     "scale": "footprint",
     "bilevel": "bilevel",

@@ -1,14 +1,16 @@
-"""Reading a long table of ratings, beside pandas."""
+"""Reading a long table of ratings, and a narrow table, beside pandas."""
 
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tests.benchmarks.measure import header, row
+from binno_jax.io import read_matrix
+from tests.benchmarks.measure import fastest, header, row
 
 READERS = {
     "read_matrix": (
@@ -46,3 +48,18 @@ def reading():
                 command = [sys.executable, "-c", SCRIPT.format(*parts), path]
                 figures = subprocess.run(command, capture_output=True, text=True, check=True)
                 row(kind, name, *map(float, figures.stdout.split()))
+
+
+def narrow(sizes=(200_000, 2_000_000)):
+    """Four columns. The time should follow the rows."""
+    header("rows", "first column", "seconds", "over pandas'")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "narrow.csv"
+        for rows in sizes:
+            table = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 4)).round(4))
+            for kind, first in ("numbers", table[0]), ("labels", "s" + table.index.astype(str)):
+                table.set_axis([*"abcd"], axis=1).assign(a=first).to_csv(path, index=False)
+                ours, theirs = fastest(
+                    *(partial(f, path) for f in (read_matrix, pd.read_csv)), rounds=2
+                )
+                row(rows, kind, ours, ours / theirs)

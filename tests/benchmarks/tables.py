@@ -3,13 +3,16 @@
 import os
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 import scipy.stats
 
 import binno_jax as bj
-from tests.benchmarks.measure import header, row
+from binno_jax.io import Matrix
+from tests.benchmarks.measure import fastest, header, row
 from tests.filling import peers
 
 
@@ -35,10 +38,10 @@ def mixed(seeds=(0,)):
         row(name, *np.divide(*np.mean(found, 0).reshape(2, 4)))
 
 
-def rubin(tables=200, rows=150, draws=20):
+def rubin(tables=200, rows=150, draws=20, first=0):
     """The slope of y on x, beside z. x is missing more often where z is high, and y at random."""
     covered = []
-    for seed in range(tables):
+    for seed in range(first, first + tables):
         rng = np.random.default_rng(seed)
         x, z, w = rng.normal(size=(3, rows)) + 0.7 * rng.normal(size=rows)
         y = 0.5 * x + 0.3 * z + rng.normal(size=rows)
@@ -73,3 +76,18 @@ def picks():
         row(f"EASE, ridge {ridge}", peers.ndcg(top, hidden), seconds)
     popular = np.argsort(np.where(bought.toarray(), 0, -bought.sum(0)))[:, :10]
     row("the most popular", peers.ndcg(popular, hidden), 0)
+
+
+def by_label(sizes=(20_000, 200_000)):
+    """One user's list, after a first call has indexed the labels."""
+    header("users", "ms by position", "ms by label")
+    small = bj.factorize(np.random.default_rng(0).normal(size=(50, 40)), 2, slack=0.0)
+    for users in sizes:
+        names, x = tuple(f"u{k}" for k in range(users)), np.resize(small.x, (users, 2))
+        fit = small.replace(x=x, row_labels=names)
+        seen = Matrix(scipy.sparse.csr_array(x @ np.asarray(small.y) > 1), names)
+        ways = (7, "position"), ("u7", "label")
+        row(
+            users,
+            *1e3 * fastest(*(partial(fit.recommend, u, exclude=seen, by=by) for u, by in ways)),
+        )

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import io
 import subprocess
 import sys
@@ -37,16 +38,15 @@ def test_each_address_has_its_own_cached_file(server):
 @pytest.mark.parametrize(
     ("body", "options", "cause"),
     [
-        (CSV[:-20], {"length": len(CSV)}, "bytes arrived"),
-        (CSV[:-20], {"length": None}, "may be cut short"),
+        (CSV[:-20], {"length": len(CSV)}, "IncompleteRead"),
         (GZIP[:-10], {"length": None}, "cannot read"),
-        (b"\n<!DOCTYPE html><p>Sign in</p>", {}, "web page"),
+        (b"\n<!DOCTYPE html><p>Sign in</p>", {}, "cannot read"),
         (b"", {}, "cannot read"),
         (b"a,b\n1,2\n", {}, "StockCode"),
         (b"gone", {"status": 404}, "404"),
         (CSV[:-20], {"length": len(CSV), "stall": True}, "timed out"),
     ],
-    ids=["cut", "unsized", "cut-gzip", "html", "empty", "other-table", "404", "stalled"],
+    ids=["cut", "cut-gzip", "html", "empty", "other-table", "404", "stalled"],
 )
 def test_a_bad_reply_is_never_cached(server, cache, body, options, cause):
     server.reply(body, **options)
@@ -55,6 +55,16 @@ def test_a_bad_reply_is_never_cached(server, cache, body, options, cause):
     assert list(cache.iterdir()) == []
     server.reply(CSV)
     assert quantity(server) == 100
+
+
+@pytest.mark.parametrize("body", [CSV.replace(b"A,1", b"A,9", 1), CSV[:-20]])
+def test_a_download_that_was_altered_or_cut_is_refused_by_its_hash(server, cache, body):
+    server.reply(body, length=None)
+    with pytest.raises(FileNotFoundError, match="does not match"):
+        quantity(server, sha256=hashlib.sha256(CSV).hexdigest())
+    assert list(cache.iterdir()) == []
+    server.reply(CSV)
+    assert quantity(server, sha256=hashlib.sha256(CSV).hexdigest()) == 100
 
 
 def test_the_traffic_database_is_cached_only_when_whole(server, cache):

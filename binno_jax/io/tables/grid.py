@@ -55,14 +55,24 @@ class Grid:
     def column(self, column: int, rows: range) -> list[Cell]:
         return [self.cell(row, column) for row in rows]
 
+    def may_hold(self, signs: str) -> bool:
+        """False if it is quick to tell that no cell has any of them."""
+        return True
+
+    def parsed(
+        self, rows: range, decimal: str, words: frozenset[str]
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The cells' values and kinds, if there is a quick way to them. `words` mean missing."""
+        return None
+
     def nulls(self, column: int) -> np.ndarray | None:
         """Which cells are missing, if the file itself says."""
         return None
 
-    def matching(self, column: int, rows: range, pattern: re.Pattern[str]) -> list[int]:
-        """The rows whose cell there has the pattern in it."""
-        cells = zip(rows, map(str, self.column(column, rows)), strict=True)
-        return [row for row, cell in cells if pattern.search(cell)]
+    def mentioning(self, words: Sequence[str], rows: range) -> list[int]:
+        """The rows that have any of these words, which are in lower case, anywhere in them."""
+        search = re.compile("|".join(words)).search
+        return [row for row in rows if search(str(self.records[row]).lower())]
 
     def only(self, rows: Sequence[int]) -> "Grid":
         """With the same list of notes."""

@@ -47,6 +47,9 @@ def as_labels(cells: Sequence[Cell], *, merge: bool = False) -> list[str]:
     >>> as_labels(["7.0", "8"]), as_labels(["2.0", "2"]), as_labels(["v1", "2.0", "v3"])
     (['7', '8'], ['2.0', '2'], ['v1', '2.0', 'v3'])
     """
+    whole = "\0".join(map(str, cells))
+    if whole.isascii() and "'" not in whole and ".0" not in whole:  # nothing to tidy but spaces
+        return [*map(str.strip, map(str, cells))]
     tidy = [label(cell) for cell in cells]
     written = [
         _as_written(cell) if isinstance(cell, str) and ".0" in cell else name

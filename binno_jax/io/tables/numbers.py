@@ -20,6 +20,7 @@ _MARKERS = re.compile(
     r"n\.?/?a\.?|<na>|[-+]?nan|null|none|missing|\\n|[-–—?.:]|--|\.\.\.?"
     r"|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)"
 )
+_NAME = re.compile(r"[A-Za-z](?:\D*\d|\S{8})")  # neither a number nor a marker, at a glance
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DIGITS = {
     decimal: re.compile(
@@ -93,8 +94,10 @@ def parse_all(
             return values, np.where(blank, BLANK, np.where(np.isnan(values), MISSING, NUMBER))
     except (TypeError, ValueError):
         pass
-    parsed = np.array([parse(cell, decimal) for cell in cells]).reshape(-1, 2)
-    return parsed[:, 0], parsed[:, 1].astype(np.int8)
+    values, kinds = np.full(len(cells), np.nan), np.full(len(cells), TEXT, np.int8)
+    rest = [k for k, name in enumerate(map(_NAME.match, map(str, cells))) if not name]
+    values[rest], kinds[rest] = np.array([parse(cells[k], decimal) for k in rest]).reshape(-1, 2).T
+    return values, kinds
 
 
 def guess_decimal(grid: Grid, cells: Iterable[tuple[int, Cell]]) -> str:

@@ -13,7 +13,7 @@ from binno_jax.io.tables.totals import adds_up
 
 _SUBTOTAL = r"(?i:(sub|sous)[- ]?total[es]?|zwischensumme|小[计計]):?"
 _NAMED = re.compile(rf"(.*\W)?(?:(?P<sure>{_SUBTOTAL})|{TOTAL})(\W.*)?")
-_HINT = re.compile("(?i)total|sum|somme|gesamt|all|[计計]|итого")
+_HINTS = "total", "sum", "somme", "gesamt", "all", "计", "計", "того", "ТОГО"
 
 
 class Sections(NamedTuple):
@@ -31,8 +31,8 @@ def find_sections(table: Table, rows: range, options: Options) -> Sections:
         return Sections(headings, {})
     named = {
         row: found
+        for row in table.grid.mentioning(_HINTS, rows)
         for column in labelled
-        for row in table.grid.matching(column, rows, _HINT)
         if (found := _NAMED.fullmatch(str(table.grid.cell(row, column)).strip()))
     }
     subtotals: dict[int, range] = {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from binno_jax.io.errors import ReadError, check_size, flag
+from binno_jax.io.errors import TABLE_BYTES, ReadError, check_size, flag
 from binno_jax.io.options import Options
 from binno_jax.io.tables.grid import Cell, Grid
 from binno_jax.io.tables.labels import names_identifier
@@ -50,12 +50,15 @@ class Table:
 
 def parse_grid(grid: Grid, options: Options) -> Table:
     shape = (len(grid.records), grid.width)
-    check_size(shape, options.max_cells)
+    check_size(shape, options.max_cells, each=TABLE_BYTES)
     words = options.missing_words
     decimal = options.decimal or guess_decimal(grid, _marked_cells(grid))
     values, kinds = np.empty(shape), np.empty(shape, np.int8)
     for rows in grid.blocks():
         block = slice(rows.start, rows.stop)
+        if (quick := grid.parsed(rows, decimal, words)) is not None:
+            values[block], kinds[block] = quick
+            continue
         # By column, so that a column of labels does not slow the numbers beside it.
         plain = _plain_numbers(grid, rows, decimal)
         if plain is None:
@@ -91,7 +94,9 @@ def _marked_cells(grid: Grid) -> Iterator[tuple[int, Cell]]:
     """The cells that may show the decimal mark. Labels such as 1.2 or 1,5 have no say."""
     skip = int(names_identifier(str(grid.cell(0, 0))))
     marks = {".", ","} - {grid.delimiter}
-    for row, record in enumerate(grid.records[skip:], skip):
+    for row, record in enumerate(
+        grid.records[skip:] if grid.may_hold('"' + "".join(marks)) else (), skip
+    ):
         if not isinstance(record, str) or any(mark in record for mark in marks):
             for cell in grid.row(row)[skip:]:
                 yield row, cell

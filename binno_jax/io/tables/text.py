@@ -17,7 +17,7 @@ from binno_jax.io.tables.numbers import is_number
 # In order of trust: a comma or a space may be part of a number, the others never are.
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _NAMES = {delimiter: name for name, delimiter in _DELIMITERS.items()}
-_MOST_QUOTED_LINES = 200
+_LONG_CELL = re.compile(r'"(?<![^,;|\t\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?=[,;|\t\n])')
 _STAND_IN = "\x1f"  # for a delimiter of several characters
 
 
@@ -29,7 +29,8 @@ def text_grids(path: Path, options: Options, step: int | None = None) -> Iterato
         skip_rows, delimiter = max(skip_rows, 1), delimiter or declared[1]
     text = _without_markup(text, skip_rows, notes)
     if delimiter is None:
-        delimiter = _guess_delimiter(line[0] for line in re.finditer(r"[^\n]+", text))
+        head = _LONG_CELL.sub("x", text[: 1 << 22].lstrip("\n"))
+        delimiter = _guess_delimiter(line[0] for line in re.finditer(r"[^\n]+", head))
         if delimiter != ",":
             notes.append(f"{_NAMES.get(delimiter, repr(delimiter))}-separated")
     delimiter = written = {**_DELIMITERS, r"\t": "\t"}.get(delimiter, delimiter)
@@ -44,24 +45,22 @@ def text_grids(path: Path, options: Options, step: int | None = None) -> Iterato
     while start < len(text):
         stop = _end_of_piece(text, start, step) if step else len(text)
         piece = text[start:stop]
-        grid = even_grid(piece, number, delimiter, notes) if step else None
+        grid = even_grid(piece, number, delimiter, notes)
         if grid is None:
             numbered = list(_records(piece.split("\n"), number, delimiter))
             grid = Grid([r for _, r in numbered], [n for n, _ in numbered], delimiter, notes)
         grid.source = written
         if grid.lines:
             yield grid
-        start, number = stop + 1, number + piece.count("\n") + 1
+        start, number = stop + 1, number + (stop < len(text) and piece.count("\n")) + 1
 
 
 def _end_of_piece(text: str, start: int, step: int) -> int:
     """A line's end outside quotes. The last piece is never short, so it holds all the footnotes."""
     stop = text.find("\n", start + step, max(len(text) - step, 0))
     quotes = text.count('"', start, max(stop, start))
-    # Quotes that stay open for longer than a cell may last are inch marks.
-    for _ in range(_MOST_QUOTED_LINES):
-        if stop < 0 or not quotes % 2:
-            break
+    # Quotes that stay open for as long as a piece are inch marks.
+    while 0 <= stop < start + 2 * step and quotes % 2:
         stop, last = text.find("\n", stop + 1), stop
         quotes += text.count('"', last, stop)
     return len(text) if stop < 0 else stop
@@ -72,8 +71,6 @@ def _without_markup(text: str, skip_rows: int, notes: list[str]) -> str:
     if skip_rows:
         *skipped, text = text.split("\n", skip_rows)
         text = "\n" * len(skipped) + text * (len(skipped) == skip_rows)
-    if "```" in text:
-        text = re.sub(r"(?m)^```.*", "", text)
     if re.match(r"\n*(![A-Za-z].*\n+){2}", text):
         text, count = re.subn(r"(?m)^![A-Za-z].*", "", text)
         notes.append(f"skipped {counted(count, 'comment')} marked with !")
@@ -91,27 +88,40 @@ def _records(
 ) -> Iterator[tuple[int, str | list[Cell]]]:
     numbered = enumerate(lines, first)
 
-    def continued(number: int, line: str) -> Iterator[str]:
+    def continued(number: int, line: str, taken: list[str]) -> Iterator[str]:
         """The reader asks for another line only while inside quotes."""
         yield (line.strip() if delimiter == " " else line) + "\n"
-        for _, following in islice(numbered, _MOST_QUOTED_LINES):
+        for _, following in numbered:
+            taken.append(following)
             yield following + "\n"
         raise ReadError(f"the quote on line {number} is never closed; the file may be truncated")
 
-    blank = f'{delimiter} \t"\xa0'
+    # The limit is the process's, so it is only ever raised.
+    csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+    blank, closed = (
+        f'{delimiter} \t"\xa0',
+        re.compile(rf'(?:[^"]|"")*+"\s*($|{re.escape(delimiter)})'),
+    )
     for number, line in numbered:
-        if not line.strip(blank):
+        if not line.strip(blank) or line.startswith("```"):  # a fence, as chat programs write
             continue
-        if '"' in line:
-            reader = csv.reader(continued(number, line), delimiter=delimiter, skipinitialspace=True)
-            yield number, [*next(reader)]
-        else:
+        if '"' not in line:
             yield number, line
+            continue
+        taken: list[str] = []
+        rows = csv.reader(
+            continued(number, line, taken), delimiter=delimiter, skipinitialspace=True
+        )
+        cells: list[Cell] = [*next(rows)]
+        # A stray quote would swallow the lines up to one that opens another cell.
+        if taken and not closed.match(taken[-1]):
+            raise ReadError(f"the quote on line {number} is never closed; mend that line")
+        yield number, cells
 
 
 def _guess_delimiter(lines: Iterator[str]) -> str:
     sample = list(islice(filter(str.strip, lines), 60))
-    sample = [line[:2000] for line in sample if not line.startswith("#")] or sample
+    sample = [line[:2000] for line in sample if not line.startswith(("#", "```"))] or sample
 
     def split(delimiter: str) -> list[list[str]]:
         rows = [

@@ -11,7 +11,8 @@ from binno_jax.io.tables.grid import Cell
 from binno_jax.io.tables.numbers import CURRENCIES
 from binno_jax.io.tables.table import Table
 
-_SIGN = re.compile(f"[{CURRENCIES}%＄￡￥％﹩﹪]")
+_SIGNS = f"{CURRENCIES}%＄￡￥％﹩﹪"
+_SIGN = re.compile(f"[{_SIGNS}]")
 
 
 class Units:
@@ -39,7 +40,7 @@ class Units:
 def refuse_mixed_units(table: Table, rows: range, columns: Collection[int]) -> None:
     grid, body = table.grid, slice(rows.start, rows.stop)
     signed: set[int] = set()
-    for row, record in enumerate(grid.records[body], rows.start):
+    for row, record in enumerate(grid.records[body] if grid.may_hold(_SIGNS) else (), rows.start):
         cells = [record] if isinstance(record, str) else record
         if _SIGN.search("".join(cell for cell in cells if isinstance(cell, str))):
             cells = grid.row(row)
