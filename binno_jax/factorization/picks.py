@@ -100,8 +100,9 @@ def _best_rank(picks: Any, rng: np.random.Generator) -> int:
     rank, best, most = _FEW, gains(_FEW), _most_rank(picks)
     while rank < most:
         found = gains(higher := min(2 * rank, most))
-        # Leaving the default fit takes clear evidence; after that, more components cost little.
-        if np.mean(found - best) <= 2 * (rank == _FEW) * np.std(found - best) / np.sqrt(len(rows)):
+        # Leaving the default fit takes a clear gain; after that, only a clear loss stops it.
+        needed = (2 if rank == _FEW else -1) * np.std(found - best) / np.sqrt(len(rows))
+        if np.mean(found - best) <= needed:
             break
         rank, best = higher, found
     return rank

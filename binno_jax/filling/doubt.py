@@ -106,10 +106,12 @@ def draws(lesson: Lesson, values: np.ndarray, count: int) -> Iterator[np.ndarray
     rng = np.random.default_rng([recipe.key, 3])
     # Shrinkage helps a single fill, but would bias what is estimated from the draws.
     recipe = recipe._replace(share=recipe.fullest, ridged=0.0)
+    whole = recipe.normal(factor_model(lesson.table, recipe.rank, recipe.key), lesson.table)
+    corrections = recipe.corrections(whole, lesson.table, coding, np.isnan(table).any(0), False)
     for _ in range(count):
         rows = lesson.table[rng.integers(len(lesson.table), size=len(lesson.table))]
         model = recipe.normal(factor_model(rows, recipe.rank, recipe.key), rows)
-        imputer = lesson.imputer._replace(model=model)
+        imputer = lesson.imputer._replace(model=model, corrections=corrections)
         rest = _with_levels(imputer, table, powers, rng)
         # A drawn row's miss has the joint distribution of the real row's (Matheron's rule).
         sample = model.sample(len(rest), rng)

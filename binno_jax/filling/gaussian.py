@@ -149,7 +149,7 @@ def regressions(model: FullModel, table: np.ndarray) -> Regressions:
         if np.sum(~holes) < 2:
             continue
         rows, others = out[~holes], np.arange(n) != j
-        means, gram = rows.mean(0), np.cov(rows.T, bias=True)
+        means, gram = rows.mean(0), np.cov(rows.T, bias=True).reshape(n, n)
         squares, axes = np.linalg.eigh(gram[others][:, others])
         pulls, shrunk = gram[j, others] @ axes, squares.clip(0) + _RIDGES
         left = np.maximum(gram[j, j] - np.sum(pulls**2 / shrunk, axis=1), 1e-12)

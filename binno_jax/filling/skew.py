@@ -74,7 +74,7 @@ def _choices(cells: np.ndarray) -> list[Bends]:
     tame, middle = np.where(outside(cells, fences(cells)), np.nan, cells), np.median(probes, 0)
     low, high = np.fmin.reduce(tame), np.fmax.reduce(tame)
     ends = np.asarray(np.where(probes.mean(0) > middle, low, high))
-    units = np.where(middle != ends, middle, probes.mean(0)) - ends
+    units = middle - ends  # zero, and so no bend, if most cells are at the end
     # With ties at the end, a sharper bend than the next value's distance only spreads them out.
     least = np.min(np.abs(tame - ends), 0, where=np.abs(tame - ends) > 0, initial=np.inf)
     least = np.where(np.sum(cells == ends, 0) > 1, least / 2, 0)

@@ -152,7 +152,8 @@ def test_draws_and_intervals_are_tables_like_the_first():
     # Nothing predicts this column, so its draws vary as it does.
     drawn = [each["other"][holes["other"]] for each in tables]
     assert 0.8 < np.std(drawn) / table["other"].std() < 1.2
-    assert np.mean([(each["site"] == whole["site"])[holes["site"]] for each in tables]) > 0.85
+    told = holes["site"] & ~holes["level"]  # the sites' levels lie five deviations apart
+    assert np.mean([(each["site"] == whole["site"])[told] for each in tables]) > 0.9
 
 
 @pytest.mark.parametrize(
