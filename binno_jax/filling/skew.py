@@ -75,10 +75,11 @@ def _choices(cells: np.ndarray) -> list[Bends]:
     low, high = np.fmin.reduce(tame), np.fmax.reduce(tame)
     ends = np.asarray(np.where(probes.mean(0) > middle, low, high))
     units = middle - ends  # zero, and so no bend, if most cells are at the end
-    # With ties at the end, a sharper bend than the next value's distance only spreads them out.
+    # A bend much sharper than the step to the next value only makes an outlier of the end.
     least = np.min(np.abs(tame - ends), 0, where=np.abs(tame - ends) > 0, initial=np.inf)
-    least = np.where(np.sum(cells == ends, 0) > 1, least / 2, 0)
-    widths = np.sign(units) * np.maximum(np.outer(_WIDTHS, np.abs(units)), least)
+    widths = np.sign(units) * np.maximum(
+        np.outer(_WIDTHS, np.abs(units)), np.nan_to_num(least / 2, posinf=0)
+    )
     logarithm = np.where(np.sign(ends) == np.sign(units), ends, 0)
     return [Bends(ends, each) for each in (np.zeros(len(ends)), logarithm, *widths)]
 

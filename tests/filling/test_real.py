@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import load_wine
 
 import binno_jax as bj
 from tests.filling import peers
@@ -120,6 +121,12 @@ def test_a_far_row_or_group_that_its_other_cells_explain_is_not_wild():
     assert filled.loc[199, "dose"] == pytest.approx(1000, rel=0.05)
 
 
+def test_the_least_cell_of_a_skewed_column_is_not_wild():
+    wines = load_wine().data
+    with warnings.catch_warnings(action="error"):
+        bj.fill(np.where(np.random.default_rng(0).random((178, 14))[:, :13] < 0.1, np.nan, wines))
+
+
 def test_few_rows_are_not_clipped_to_their_short_ranges():
     whole, holes = low_rank(shape=(20, 600))
     assert rms((bj.fill(np.where(holes, np.nan, whole)) - whole)[holes]) < 0.39
@@ -144,8 +151,8 @@ def test_an_interval_covers_its_share_and_widens_where_less_is_known():
 def test_draws_and_intervals_are_tables_like_the_first():
     whole, holes = sites(1)
     table = whole.mask(holes)
-    tables, interval = bj.fill(table, draws=8), bj.fill(table, interval=0.9)
-    assert isinstance(tables, list) and (len(tables), len(interval)) == (8, 3)
+    tables, interval = bj.fill(table, draws=20), bj.fill(table, interval=0.9)
+    assert isinstance(tables, list) and (len(tables), len(interval)) == (20, 3)
     for each in (*tables, *interval):
         assert each.notna().all(axis=None) and {*each["site"]} == {*"abcd"}
         pd.testing.assert_frame_equal(each.mask(holes), table)

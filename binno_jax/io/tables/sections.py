@@ -23,10 +23,12 @@ class Sections(NamedTuple):
 
 def find_sections(table: Table, rows: range, options: Options) -> Sections:
     kinds = table.kinds[rows.start : rows.stop]
-    labelled = [c for c in table.used[:2] if c not in table.inner and (kinds[:, c] == TEXT).any()]
+    labelled = [c for c in np.setdiff1d(table.used, table.inner) if (kinds[:, c] == TEXT).any()]
     if not labelled:
         return Sections([], {})
-    headings = _headings(table, rows, labelled, options.in_place) if len(table.inner) > 1 else []
+    headings = (
+        _headings(table, rows, labelled[:2], options.in_place) if len(table.inner) > 1 else []
+    )
     if options.keep_totals and not options.in_place:
         return Sections(headings, {})
     named = {
