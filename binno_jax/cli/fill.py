@@ -62,7 +62,8 @@ def run(args: argparse.Namespace) -> Report:
         output.publish(folder)
 
     text, facts = shared.describe_input(args.file, source.matrix)
-    text = text.replace("left out ", "passed over ")  # by the fit: they stay in the file
+    # All of it stays in the file, and categories among the text are used.
+    text = text.replace("left out text", "text").replace("left out ", "passed over ")
     left = int(source.variables.holes.sum()) - count
     ending = f"Wrote {out}: {counted(count, 'cell')} filled" + f", {left:,} not" * bool(left)
     lines = [text, *summary, ending, *(f"  {note}" for note in notes)]

@@ -23,10 +23,12 @@ from binno_jax.matrices.containers import is_instance, unwrap
 from binno_jax.solvers.result import Status
 
 _FEW, _MOST = 32, 512  # components; up to the first, the default fit serves
-_NUMBERS_EACH = 16  # in the factors for each entry, at most, so that memory follows the entries
+_NUMBERS_EACH = 16  # in the factors for each entry, beyond a million: memory follows the entries
 _EVENING = 0.25  # the power of its sum that divides a line: at 0 and at 0.5 rankings are worse
 _HIDDEN, _ROWS, _TOP = 0.2, 2000, 10  # a share of the picks of so many rows, sought in a top list
-_POWER_STEPS = 3
+_POWER_STEPS = 3  # of a randomized SVD
+_SPAN, _CLIFF = 4, 1.4  # a fall in the squares over so many components; a power law gives 1.15
+_READABLE = 128  # the most that the default fit counts
 _INDIFFERENT = "key", "history", "certify", "progress", "absent"
 
 
@@ -40,7 +42,10 @@ def fitted(matrix: MatrixLike, request: Request) -> Fit | None:
     rank = _best_rank(picks, rng)
     if rank <= _FEW:
         return None
-    x, y = _factors(picks, rank, rng)
+    x, y, squares = _factors(picks, rank, rng)
+    # After a cliff the rest is noise, and the default fit finds those components and their zeros.
+    if np.any((squares[:-_SPAN] > _CLIFF * squares[_SPAN:])[_FEW - _SPAN : _READABLE]):
+        return None
     misfit = picks.nnz - 2 * np.sum(picks @ y.T * x, dtype=float) + np.sum((x.T @ x) * (y @ y.T))
     x, y, psi, gap, error, zero = (
         jax.device_put(np.asarray(part, picks.dtype))
@@ -73,7 +78,7 @@ def _as_picks(matrix: MatrixLike, request: Request) -> Any:
 
 def _most_rank(picks: Any) -> int:
     affordable = room.capacity(host=True) / 100  # numbers; the SVD holds several copies
-    numbers = min(_NUMBERS_EACH * picks.nnz, affordable)
+    numbers = min(max(_NUMBERS_EACH * picks.nnz, 1e6), affordable)
     return int(min(_MOST, numbers // max(sum(picks.shape), 1), min(picks.shape) // 2))
 
 
@@ -90,7 +95,7 @@ def _best_rank(picks: Any, rng: np.random.Generator) -> int:
 
     def gains(rank: int) -> np.ndarray:
         """Each tested row's NDCG."""
-        top = best_columns(*_factors(rest, rank, rng), rows, _TOP, lambda i: rest[i].nonzero())
+        top = best_columns(*_factors(rest, rank, rng)[:2], rows, _TOP, lambda i: rest[i].nonzero())
         hits = hidden[rows.repeat(_TOP), top.columns.ravel()].reshape(-1, _TOP)
         worth = 1 / np.log2(2 + np.arange(_TOP))
         return hits @ worth / worth.cumsum()[hidden.sum(1)[rows].clip(1, _TOP).astype(int) - 1]
@@ -108,8 +113,8 @@ def _best_rank(picks: Any, rng: np.random.Generator) -> int:
     return rank
 
 
-def _factors(picks: Any, rank: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """By a randomized SVD. The ridge halves the last component, so the cut after it is gentle."""
+def _factors(picks: Any, rank: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """X, Y and the squared singular values. The ridge halves the last, so the cut is gentle."""
     from scipy.linalg import qr
 
     rows, columns = (picks.sum(axis).clip(1) ** _EVENING for axis in (1, 0))
@@ -123,4 +128,4 @@ def _factors(picks: Any, rank: int, rng: np.random.Generator) -> tuple[np.ndarra
     y = (basis @ axes).T
     signs = np.where(y.sum(1) < 0, -1, 1).astype(y.dtype)
     x = scores @ (axes * (signs * squares / (squares + squares[-1])))
-    return x * rows[:, None], y * signs[:, None] * columns
+    return x * rows[:, None], y * signs[:, None] * columns, squares

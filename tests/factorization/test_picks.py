@@ -17,11 +17,11 @@ def shoppers(tastes):
     """Each of 1,200 rows picks mostly from three of that many groups of the 600 columns."""
     rng = np.random.default_rng(0)
     liked = (rng.integers(tastes, size=(1200, 3, 1)) == np.arange(600) % tastes).any(1)
-    return peers.split(rng.random(liked.shape) < np.where(liked, tastes / 150, 0.003))
+    return peers.split(rng.random(liked.shape) < np.where(liked, min(tastes / 150, 0.9), 0.003))
 
 
 def test_many_tastes_are_ranked_as_well_as_by_ease(tmp_path):
-    bought, hidden = shoppers(100)
+    bought, hidden = shoppers(200)
     names = tuple(f"u{k}" for k in range(1200))
     fit = bj.factorize(Matrix(bought, names))
     top = fit.recommend(names, exclude=bought, by="label").columns
@@ -34,8 +34,8 @@ def test_many_tastes_are_ranked_as_well_as_by_ease(tmp_path):
 
 
 def test_few_tastes_other_values_or_any_option_leave_the_fit_to_the_default():
-    assert picks.fitted(shoppers(10)[0], Request()) is None
-    bought = shoppers(100)[0]
+    assert [picks.fitted(shoppers(k)[0], Request()) for k in (10, 100)] == [None, None]
+    bought = shoppers(200)[0]
     for options in ({"absent": "missing"}, {"nonnegative": True}, {"center": "columns"}):
         assert picks.fitted(bought, Request(**options)) is None
     assert picks.fitted(2 * bought, Request()) is None
