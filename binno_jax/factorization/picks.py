@@ -83,7 +83,7 @@ def _most_rank(picks: Any) -> int:
 
 
 def _best_rank(picks: Any, rng: np.random.Generator) -> int:
-    """It is doubled for as long as that ranks hidden picks better."""
+    """It is raised for as long as hidden picks are ranked as well."""
     (m, n), sizes = picks.shape, np.diff(picks.indptr)
     tested = np.repeat(rng.permutation(m) < _ROWS, sizes)
     hide = tested & (rng.random(picks.nnz) < _HIDDEN)
@@ -104,7 +104,7 @@ def _best_rank(picks: Any, rng: np.random.Generator) -> int:
         return 0
     rank, best, most = _FEW, gains(_FEW), _most_rank(picks)
     while rank < most:
-        found = gains(higher := min(2 * rank, most))
+        found = gains(higher := min(max(2 * rank, _READABLE), most))
         # Leaving the default fit takes a clear gain; after that, only a clear loss stops it.
         needed = (2 if rank == _FEW else -1) * np.std(found - best) / np.sqrt(len(rows))
         if np.mean(found - best) <= needed:
