@@ -95,7 +95,8 @@ def _best_rank(picks: Any, rng: np.random.Generator) -> int:
 
     def gains(rank: int) -> np.ndarray:
         """Each tested row's NDCG."""
-        top = best_columns(*_factors(rest, rank, rng)[:2], rows, _TOP, lambda i: rest[i].nonzero())
+        x, y, _ = _factors(rest, rank, rng)
+        top = best_columns(x, y, rows, _TOP, lambda i: rest[i].nonzero())
         hits = hidden[rows.repeat(_TOP), top.columns.ravel()].reshape(-1, _TOP)
         worth = 1 / np.log2(2 + np.arange(_TOP))
         return hits @ worth / worth.cumsum()[hidden.sum(1)[rows].clip(1, _TOP).astype(int) - 1]

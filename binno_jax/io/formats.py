@@ -109,7 +109,7 @@ def read_bytes(path: Path, max_cells: int, *, wide: bool = False) -> bytes:
             needed = _COPIES * buffer.tell() + _LINE_BYTES[wide] * lines + TABLE_BYTES * cells
             if needed > (room := capacity(host=True)):
                 raise ReadError(
-                    f"holds over {buffer.tell() / 1e9:.2g} GB of text in {lines:,} lines, "
+                    f"holds over {lines:,} lines and {buffer.tell() / 1e9:.2g} GB of text, "
                     f"too much to parse in {room / 1e9:.3g} GB of memory"
                 )
     return buffer.getvalue()
