@@ -15,9 +15,9 @@ if _typing.TYPE_CHECKING:
     from binno_jax.factorization.factorize import factorize
     from binno_jax.factorization.fit import Fit
     from binno_jax.factorization.models import RMC, SLRF
+    from binno_jax.filling.fill import fill
     from binno_jax.matrices.sharding import shard_rows
     from binno_jax.problem import Problem
-    from binno_jax.selection.fill import fill
     from binno_jax.selection.sweep import rank_sweep
     from binno_jax.selection.tune import tune
     from binno_jax.solvers.result import Result, Status
@@ -58,7 +58,7 @@ _HOMES = {
     "check_gradients": "checks.gradients",
     "descent_products": "checks.descent",
     "factorize": "factorization.factorize",
-    "fill": "selection.fill",
+    "fill": "filling.fill",
     "rank_sweep": "selection.sweep",
     "separate": "video",
     "shard_rows": "matrices.sharding",

@@ -8,10 +8,12 @@ import re
 import zipfile
 from importlib.util import find_spec
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
+
+import numpy as np
 
 from binno_jax._core.room import capacity
-from binno_jax.io.errors import ReadError, flag, listing, naming
+from binno_jax.io.errors import TABLE_BYTES, ReadError, flag, listing, naming
 
 DESCRIPTIONS = {
     "text": "a text table",
@@ -46,14 +48,16 @@ SUFFIXES = {
 }
 _BYTES_PER_CELL = 32
 _COPIES = 3  # of a text in memory at once: its bytes, its characters and its lines
+_LINE_BYTES = {True: 160, False: 40}  # beside its text: in a wide table, and for one entry
 _CONTROL = rb"[\x00-\x08\x0e-\x19]"
 _ZIP = b"PK\x03\x04"
 _PACKINGS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY", "xz": rb"\xfd7zXZ"}
+_NOT_WRITTEN = ".zst", ".zstd", ".lz4", ".lzma", ".br", ".sz", ".z", ".7z", ".rar", ".tar", ".tgz"
 _SIGNATURES = {
     "text": rb"\xff\xfe|\xfe\xff",  # UTF-16, whose zeros would look binary
     "parquet": rb"PAR1\x15",
     "hdf5": rb"\x89HDF",
-    "netcdf": rb"CDF[\x01\x02]",
+    "netcdf": rb"CDF[\x01\x02\x05]",
     "npy": rb"\x93NUMPY",
     "mat": rb"MATLAB \d\.\d MAT-file",
     "mtx": rb"(\xef\xbb\xbf)?(?i:%%MatrixMarket)",
@@ -65,7 +69,6 @@ _UNSUPPORTED = {
     "a Python pickle, which is never loaded because it can run code": rb"\x80[\x02-\x05]",
     "a web page, perhaps from a failed download": rb"\s*(?i:<!doctype html|<html)",
     "a Git LFS pointer; fetch the data with git lfs pull": rb"version https://git-lfs",
-    "netCDF in the CDF-5 format; convert it with nccopy -k nc4": rb"CDF\x05",
     "a PDF document": rb"%PDF-",
     "compressed with zstd; unpack it": rb"\x28\xb5\x2f\xfd",
     "a tar archive; unpack it first": rb"(?s).{257}ustar[\x00 ][0 ]",
@@ -87,36 +90,49 @@ def open_bytes(path: Path) -> BinaryIO:
     return path.open("rb")
 
 
-def read_bytes(path: Path, max_cells: int, *, start: int = 0, wide: bool = False) -> bytes:
+def read_bytes(path: Path, max_cells: int, *, wide: bool = False) -> bytes:
     """A text file unpacked. Since that can be any size, it is measured as it comes.
 
     In a `wide` table each separator stands for a cell.
     """
-    buffer, cells = io.BytesIO(), 0
+    buffer, cells, lines = io.BytesIO(), 0, 0
     with open_bytes(path) as file:
-        file.seek(start)
         while chunk := file.read(1 << 22):
             buffer.write(chunk)
-            if wide and b'"' not in chunk:
-                cells += next((chunk.count(mark) for mark in b"\t;|," if mark in chunk), 0)
+            lines += _count(chunk, b"\n\r")
+            cells += _count(chunk, b"\t;|,") if wide and b'"' not in chunk else 0
             if max(cells, buffer.tell() // _BYTES_PER_CELL) > max_cells + 2**16:
                 raise ReadError(
                     f"more text than the limit of {max_cells:,} cells allows; "
                     f"raise {flag('max_cells')} if memory allows"
                 )
-            if _COPIES * buffer.tell() > (room := capacity(host=True)):
+            needed = _COPIES * buffer.tell() + _LINE_BYTES[wide] * lines + TABLE_BYTES * cells
+            if needed > (room := capacity(host=True)):
                 raise ReadError(
-                    f"holds over {buffer.tell() / 1e9:.2g} GB of text, "
+                    f"holds over {lines:,} lines and {buffer.tell() / 1e9:.2g} GB of text, "
                     f"too much to parse in {room / 1e9:.3g} GB of memory"
                 )
     return buffer.getvalue()
+
+
+def _count(chunk: bytes, marks: bytes) -> int:
+    """Of the first of these that it has."""
+    counts = (np.count_nonzero(np.frombuffer(chunk, np.uint8) == m) for m in marks if m in chunk)
+    return int(next(counts, 0))
+
+
+def packer_for(path: Path) -> Any:
+    """The module that compresses as the name says, or None."""
+    if (suffix := path.suffix.lower()) in _NOT_WRITTEN:
+        raise ReadError(f"{suffix} cannot be written; end the name in .gz, .bz2 or .xz")
+    return {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
 
 
 def write_bytes(path: Path, data: bytes, source: Path) -> None:
     """Compressed as the name says. A zip archive keeps the names and other files of `source`."""
     suffix = path.suffix.lower()
     if suffix != ".zip":
-        packer = {".gz": gzip, ".bz2": bz2, ".xz": lzma}.get(suffix)
+        packer = packer_for(path)
         path.write_bytes(packer.compress(data) if packer else data)
         return
     name = path.stem if suffix_of(path) else path.stem + suffix_of(source)
@@ -181,13 +197,17 @@ def tenx_files(folder: Path, name: str) -> list[Path]:
 def parquet_parts(folder: Path) -> list[Path]:
     """The files of a table that Spark, Dask or Arrow wrote as a folder, without their markers."""
     known = SUFFIXES["parquet"]
-    files = [*folder.glob("*"), *folder.glob("*=*/**/*")]
+    if (folder / "_delta_log").is_dir():
+        raise ValueError(
+            f"{folder}: this is a Delta table, whose files hold old rows as well; "
+            "read it with the deltalake package, and save it as Parquet"
+        )
     return [
         file
-        for file in files
-        if file.is_file()
-        and not file.name.startswith((".", "_"))
-        and (file.suffix in known or (folder.suffix in known and not file.suffix))
+        for file in folder.rglob("*")
+        if (file.suffix in known or (folder.suffix in known and not file.suffix))
+        and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
+        and file.is_file()
     ]
 
 

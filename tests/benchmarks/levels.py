@@ -104,6 +104,6 @@ def fills():
     header("table", "`fill`", "its own estimate", "`IterativeImputer`", "column means", "seconds")
     for name in ("glass", "sonar", "metabolites", "air", "metro", "senate"):
         table, error = cases.a_fifth_hidden(name)
-        seconds, (filled, report) = timed(partial(bj.fill, table, report=True))
+        seconds, (filled, report) = timed(partial(bj.fill, table, categories=False, report=True))
         others = cases.by_chained_regressions(table), np.nanmean(table, 0)
         row(name, error(filled), report.error, *map(error, others), seconds)

@@ -197,7 +197,7 @@ def test_a_function_chooses_among_nonnegative_fits(mixture, loss):
         ({"uncertainty": np.ones(7)}, "does not broadcast"),
         ({"uncertainty": np.arange(40)}, "it is 0 at row 0, column 0"),
         ({"uncertainty": np.full(40, np.nan)}, "it is nan at row 0"),
-        ({"uncertainty": 1, "scale": True}, "already gives each column its unit"),
+        ({"uncertainty": 1, "scale": True}, "a scale cancels"),
         ({"known": Y[:, :9]}, "40 columns"),
         ({"known": np.r_[Y, Y]}, "counts the 8 known"),
         ({"known": 0 * Y[0]}, "row 0 of known is all zero"),

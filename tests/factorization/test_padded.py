@@ -88,7 +88,7 @@ def test_all_small_tables_share_one_size():
 
 
 @pytest.mark.parametrize("method", ["auto", "binno"])
-@pytest.mark.parametrize("shape", [(77_000, 400), (2**14 + 1, 2**12 + 1), (10**7, 20)])
+@pytest.mark.parametrize("shape", [(77_000, 400), (2**14 + 2, 2**12 + 1), (10**7, 20)])
 def test_a_large_problem_grows_little(shape, method):
     size = stored(shape, 10, method)
     assert size.rows * size.columns < 1.08 * np.prod(shape) and size.rank <= 11

@@ -29,6 +29,8 @@ from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import check_state, checked
 from binno_jax.solvers.result import State
 
+_CLOSED = "signed", "weighted"  # the algorithms that have a closed form
+
 
 def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Plan]:
     """A request, checked and split into traced and static."""
@@ -98,8 +100,8 @@ def at_rank(
 def _as_state(state: State, data: Data, plan: Plan) -> State:
     check_state(state, plan.options.method, tuple((plan.rank, n) for n in data.stored_shape))
     # A closed form leaves no memory, and any closed form can take its state.
-    closed = not state.memory and plan.algorithm in ("signed", "weighted")
-    if plan.is_auto and not closed and state.algorithm != plan.algorithm:
+    suits = state.algorithm == plan.algorithm if state.memory else plan.algorithm in _CLOSED
+    if plan.is_auto and not suits:
         raise ValueError(
             f"state was left by a fit with another model or loss, not by a {plan.algorithm} one. "
             "Give the same weights, slack, loss and nonnegative"

@@ -14,7 +14,7 @@ from binno_jax.io.tables.grid import Cell, Coded, Grid
 from binno_jax.io.tables.labels import as_labels, is_total, label
 from binno_jax.io.tables.numbers import TEXT, guess_decimal, not_a_number, parse_all
 from binno_jax.io.tables.totals import adds_up
-from binno_jax.io.tables.units import Units
+from binno_jax.io.tables.units import ColumnUnits
 
 
 def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Options) -> Matrix:
@@ -30,7 +30,7 @@ def long_matrix(head: Grid, rest: Iterator[Grid], fields: list[str], options: Op
         positions = [position + shifted for position in positions]
     seen: list[dict[Cell, int]] = [defaultdict(count().__next__) for _ in range(2)]
     parts: list[list[np.ndarray]] = [[], [], []]
-    decimal, last, units = options.decimal, None, Units(positions[-1])
+    decimal, last, units = options.decimal, None, ColumnUnits(positions[-1])
     as_written = positions[-1] in options.kept(
         as_labels(head.row(start - 1)) if named else None, head.width
     )

@@ -11,10 +11,11 @@ from binno_jax.io.tables.grid import Cell
 from binno_jax.io.tables.numbers import CURRENCIES
 from binno_jax.io.tables.table import Table
 
-_SIGN = re.compile(f"[{CURRENCIES}%＄￡￥％﹩﹪]")
+_SIGNS = f"{CURRENCIES}%＄￡￥％﹩﹪"
+_SIGN = re.compile(f"[{_SIGNS}]")
 
 
-class Units:
+class ColumnUnits:
     """The first cell of a column in each unit. The column may come in pieces."""
 
     def __init__(self, column: int) -> None:
@@ -39,12 +40,12 @@ class Units:
 def refuse_mixed_units(table: Table, rows: range, columns: Collection[int]) -> None:
     grid, body = table.grid, slice(rows.start, rows.stop)
     signed: set[int] = set()
-    for row, record in enumerate(grid.records[body], rows.start):
+    for row, record in enumerate(grid.records[body] if grid.may_hold(_SIGNS) else (), rows.start):
         cells = [record] if isinstance(record, str) else record
         if _SIGN.search("".join(cell for cell in cells if isinstance(cell, str))):
             cells = grid.row(row)
             signed |= {c for c in columns if c < len(cells) and _SIGN.search(str(cells[c]))}
-    units = [Units(column) for column in sorted(signed)]
+    units = [ColumnUnits(column) for column in sorted(signed)]
     for block in grid.blocks() if units else ():
         part = range(max(block.start, rows.start), min(block.stop, rows.stop))
         cells = grid.padded(part)
