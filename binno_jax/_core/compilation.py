@@ -64,7 +64,7 @@ def _accepted(options: tuple[tuple[str, bool | int | str], ...]) -> dict[str, bo
     """Those that this release of XLA knows. To it, any other is an error."""
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return (
             {k: v for one in options for k, v in _accepted((one,)).items()} if options[1:] else {}

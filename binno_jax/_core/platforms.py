@@ -14,7 +14,9 @@ T = TypeVar("T")
 def on_cpu(arguments: PyTree = ()) -> bool:
     """For an eager call with these arguments."""
     placed = (leaf for leaf in jax.tree.leaves(arguments) if getattr(leaf, "committed", False))
-    device = next((d for leaf in placed for d in leaf.devices()), jax.config.jax_default_device)
+    device = next(
+        (d for leaf in placed for d in leaf.devices()), jax.config.values["jax_default_device"]
+    )
     return (getattr(device, "platform", device) or jax.devices()[0].platform) == "cpu"
 
 

@@ -42,7 +42,7 @@ def filler(monkeypatch):
         values, holes = values.copy(), np.isnan(values) & ~np.isnan(values).all(axis=0)
         values[holes] = np.resize(FILLS, holes.sum())
         values[holes & (levels > 0)] = 1
-        return values, np.zeros_like(holes), SimpleNamespace(report=Report(1, 0.5))
+        return values, np.zeros_like(holes), SimpleNamespace(counted=lambda: Report(1, 0.5))
 
     monkeypatch.setattr("binno_jax.filling.learn.complete", complete)
     return calls
