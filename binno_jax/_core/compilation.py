@@ -124,13 +124,16 @@ def jit(
         name = None
         if programs.is_enabled() and fingerprint.is_own(value, tree):
             name = fingerprint.name(function, value, tree, repr((types, small, brief)))
+
+        def jitted() -> Wrapped:
+            # JAX keeps a function's programs as long as the function, so each gets its own.
+            own = functools.wraps(function)(lambda *given: function(*given))
+            options = _options(small, brief) if on_cpu else None
+            return jax.jit(own, static_argnames=static, compiler_options=options)
+
         # Threads that want the same program wait for the first one's.
         with compiling.setdefault(key, threading.Lock()):
             if (program := _recall(key)) is None:
-                # JAX keeps a function's programs as long as the function, so each gets its own.
-                own = functools.wraps(function)(lambda *given: function(*given))
-                options = _options(small, brief) if on_cpu else None
-                jitted = jax.jit(own, static_argnames=static, compiler_options=options)
                 try:
                     program, result = _first_call(jitted, args, dynamic, name)
                     _hold(key, program)
@@ -165,11 +168,14 @@ def _type_of(leaf: PyTree) -> tuple[Hashable, ...]:
 
 
 def _first_call(
-    jitted: Wrapped, args: tuple[PyTree, ...], dynamic: tuple[PyTree, ...], name: str | None
+    jitted: Callable[[], Wrapped],
+    args: tuple[PyTree, ...],
+    dynamic: tuple[PyTree, ...],
+    name: str | None,
 ) -> tuple[Compiled, PyTree]:
     if name and (program := programs.load(name)):
         # A loaded program is trusted once it has run: missing code shows only then.
         with contextlib.suppress(Exception):
             return program, jax.block_until_ready(program(*dynamic))
-    program = programs.compile_and_keep(jitted.trace(*args), name)
+    program = programs.compile_and_keep(jitted().trace(*args), name)
     return program, program(*dynamic)

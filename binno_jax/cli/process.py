@@ -14,10 +14,11 @@ from binno_jax.cli.terminal import say
 
 INTERRUPTED = 130
 _BROKEN_PIPE = 141
+_ENDINGS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 def take_over() -> None:
-    """Make Ctrl-C and `kill` prompt and clean, and any label printable."""
+    """Make Ctrl-C, `kill` and a closed terminal prompt and clean, and any label printable."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Python runs a handler only between bytecodes, so not until a compiled loop has ended.
@@ -25,7 +26,7 @@ def take_over() -> None:
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
     signal.set_wakeup_fd(sender.detach())
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _ENDINGS:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
     threading.Thread(target=_exit_on_signal, args=(receiver,), daemon=True).start()
@@ -38,7 +39,7 @@ def collect_less() -> None:
 
 
 def _exit_on_signal(receiver: socket.socket) -> None:
-    while (number := receiver.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+    while (number := receiver.recv(1)[0]) not in _ENDINGS:
         pass
     try:
         say("binno: interrupted", last=True)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 from scipy.sparse import coo_array, csr_array, issparse
 
-from binno_jax._core import batching
+from binno_jax._core import batching, room
 from binno_jax._core.types import MatrixLike, operand
 from binno_jax._core.validate import as_float, as_real, check_matrix_shape, float_type, is_traced
 from binno_jax.matrices.base import Data
@@ -22,6 +22,7 @@ from binno_jax.matrices.sparse import Sparse
 # From this share of observed cells on, dense products are the faster, and a dense array takes no
 # more memory than the entries with their indices.
 _DENSE_SHARE = 0.2
+_BYTES_A_LINE = 32
 
 
 def sparse_data(matrix: MatrixLike, missing: bool) -> Data:
@@ -30,6 +31,8 @@ def sparse_data(matrix: MatrixLike, missing: bool) -> Data:
     shape = int(matrix.shape[0]), int(matrix.shape[1])
     if max(*shape, matrix.nnz if issparse(matrix) else matrix.nse) >= 2**31:
         raise ValueError(f"a sparse matrix must have sides and entries below 2**31, got {shape}")
+    # The indices, and the least that factors of rank 1 take, follow the sides and not the entries.
+    room.require_room(_BYTES_A_LINE * sum(shape), f"a sparse {shape[0]}×{shape[1]} matrix")
     if issparse(matrix):
         return _from_host(matrix, missing)
     if matrix.n_batch or matrix.n_dense:

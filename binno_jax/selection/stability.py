@@ -1,6 +1,6 @@
 """How well the starts of one rank agree."""
 
-import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,9 +17,10 @@ def agreement(parts: Sequence[np.ndarray]) -> float:
 
     living = [y[y.any(1)].astype(float) for y in parts if np.isfinite(y).all()]
     units = [y / np.linalg.norm(y, axis=1, keepdims=True) for y in living]
-    pairs, found = list(itertools.combinations(units, 2)), []
-    for a, b in pairs[:: len(pairs) // _MOST_PAIRS + 1]:
-        cosines = np.abs(a @ b.T)
+    count, found = math.comb(len(units), 2), []
+    for pair in range(0, count, count // _MOST_PAIRS + 1):
+        later = (1 + math.isqrt(1 + 8 * pair)) // 2
+        cosines = np.abs(units[pair - math.comb(later, 2)] @ units[later].T)
         matched = cosines[linear_sum_assignment(-cosines)].sum()
         found.append(matched / max(cosines.shape) if max(cosines.shape) else 1.0)
     return min(float(np.mean(found)), 1.0) if found else np.nan

@@ -1,5 +1,6 @@
 """The entry point for rank sweeps."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from binno_jax._core import compilation
+from binno_jax._core import compilation, room
 from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
 from binno_jax.factorization.advice import warn_about
@@ -28,6 +29,7 @@ from binno_jax.selection.stability import agreement
 from binno_jax.selection.starts import random_starts
 from binno_jax.solvers.result import Status
 
+_MOST_RANKS = 10_000
 _FIELDS = ("error", "psi1", "psi2", "lower_gap", "n_iter", "status")
 
 
@@ -88,6 +90,9 @@ def rank_sweep(
         raise TypeError(
             "rank_sweep cannot run under jit, vmap or grad; transform factorize instead"
         )
+    # Every fit's figures are kept, and each start's Y until its rank is done.
+    kept = 8 * len(_FIELDS) * len(ranks) + 24 * plan.rank * inputs.coupling.data.shape[1] + 1000
+    room.require_room(n_init * kept, f"a sweep of {n_init:,} starts")
     planned, starts = schedule(inputs, plan, ranks, n_init), random_starts(inputs, plan, n_init)
     if not np.isfinite(starts.outline.values):
         raise ValueError(f"the matrix's squares overflow {starts.outline.dtype}; rescale it")
@@ -127,7 +132,9 @@ def rank_sweep(
 def _checked_ranks(ranks: Iterable[int]) -> tuple[int, ...]:
     if isinstance(ranks, (str, bytes)) or not np.iterable(ranks):
         raise TypeError(f"ranks must be several integers, such as range(2, 11), got {ranks!r}")
-    ranks = tuple(check_count("rank", rank) for rank in ranks)
+    ranks = tuple(check_count("rank", rank) for rank in itertools.islice(ranks, _MOST_RANKS + 1))
+    if len(ranks) > _MOST_RANKS:
+        raise ValueError(f"a sweep takes at most {_MOST_RANKS:,} ranks")
     if not ranks:
         raise ValueError("ranks is empty")
     if len(set(ranks)) < len(ranks):

@@ -31,6 +31,8 @@ def start(tmp_path):
         options = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True, "cwd": tmp_path}
         # A shell's background job ignores Ctrl-C, and its children would inherit that.
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        if hasattr(signal, "SIGHUP"):  # which nohup ignores likewise
+            signal.signal(signal.SIGHUP, signal.SIG_DFL)
         started.append(subprocess.Popen(command, env=base | variables, **options))
         signal.signal(signal.SIGINT, previous)
         return started[-1]
@@ -101,16 +103,17 @@ def test_an_unwritable_cache_is_no_error(start):
 
 
 @posix
-def test_ctrl_c_inside_a_compiled_loop(start, tmp_path):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP"])
+def test_ctrl_c_inside_a_compiled_loop(name, start, tmp_path):
     endless = ["--max-iter", "10000000", "--tol", "0", "--loss", "huber", "--out", "out"]
     process = start(*FIT, *endless)
     while not list(tmp_path.glob("cache/compiled/*partitioned*")):
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.1)
     time.sleep(0.5)
-    process.send_signal(signal.SIGINT)
+    process.send_signal(number := getattr(signal, name))
     assert process.communicate(timeout=60) == ("", "binno: interrupted\n")
-    assert process.returncode == 130 and not (tmp_path / "out").exists()
+    assert process.returncode == 128 + number and not (tmp_path / "out").exists()
 
 
 @posix

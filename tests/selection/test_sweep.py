@@ -2,11 +2,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from scipy.sparse import csr_array
 
 import binno_jax as bj
 from binno_jax.datasets import planted
 from binno_jax.plot.sweeps import sweep as draw
+from binno_jax.selection.stability import agreement
 from tests import numpy_binno
 
 WEIGHTS = (0.01, 0.01, 0.05, 0.05)
@@ -127,3 +129,22 @@ def test_bad_input(change, error, cause):
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(lambda matrix: bj.rank_sweep(matrix, [2]))(MATRIX)
+
+
+def test_what_cannot_fit_in_memory_is_refused_before_it_is_held(monkeypatch):
+    monkeypatch.setenv("BINNO_MEMORY_LIMIT_GB", "3")
+    table, declared = np.eye(9), scipy.sparse.coo_array(([1.0], ([0], [0])), (400_000_000, 10))
+    with pytest.raises(ValueError, match="at most 10,000 ranks"):
+        bj.rank_sweep(table, range(1, 10**9))
+    with pytest.raises(ValueError, match="1,000,000,000 starts needs about"):
+        bj.rank_sweep(table, [1], n_init=10**9)
+    with pytest.raises(ValueError, match="a sparse 400000000×10 matrix needs about"):
+        bj.rank_sweep(declared, [1])
+
+
+def test_agreement_is_the_mean_over_pairs_of_starts():
+    angles = np.array([0.0, 0.3, 0.5, 1.1])
+    expected = np.cos(angles[:, None] - angles)[np.triu_indices(4, 1)].mean()
+    parts = [np.array([[np.cos(angle), np.sin(angle)]]) for angle in angles]
+    assert agreement(parts) == pytest.approx(expected)
+    assert agreement(parts[:1] * 5000) == pytest.approx(1)
