@@ -9,7 +9,7 @@ from binno_jax.solvers.auto import newton
 from binno_jax.solvers.auto.linear import Solution
 from binno_jax.solvers.auto.model import Model
 from binno_jax.solvers.auto.stage import Objective, Split, Stage
-from binno_jax.solvers.auto.track import MEASURE, Track, acceptable, amended
+from binno_jax.solvers.auto.track import MEASURE, Facts, Track, acceptable, amended
 
 # A relative error that leaves the point in the right place.
 _ROUGHLY = 1e-2
@@ -20,6 +20,8 @@ _LONG_STAGE = 3 * _OPENING_PASSES
 _MOST_STIFFNESS = 100.0
 #: Steps that go nowhere, after which a stage is given up.
 MOST_FAILURES = 10
+#: A step of this share of Newton's shows that the model holds.
+FULL_STEP = 0.7
 
 
 def _gap_error(model: Model, gaps: Array) -> Array:
@@ -50,7 +52,7 @@ def descend(
     eps = float(jnp.finfo(tol.dtype).eps)
     decrement = -jnp.sum(model.slopes.total * direction)
     quiet = decrement <= newton.slope_noise(objective, stage, model, sample, direction)
-    damped = divide(jnp.sum(model.damped(track.damping) * direction**2), decrement)
+    damped = divide(jnp.sum(model.damped(track.work.damping) * direction**2), decrement)
     # Rounding along a direction that only the damping resists: there the solution is not unique.
     flat = quiet & (damped > 0.5)
     length = newton.search(objective, stage, model, jnp.where(flat, 0, direction), quiet)
@@ -64,44 +66,45 @@ def descend(
     gap = _gap_error(model, gaps)
     aim = _aim(objective, track, model, tol)
     converged = (doubt <= jnp.maximum(aim, jnp.minimum(gap, 1) / 3)) & (damped < 0.3)
-    converged |= quiet & (track.damping <= 1)
-    failed = ~(converged | (length * reach > eps) | (track.damping < 1))  # so also after overflow
+    converged |= quiet & (track.work.damping <= 1)
+    failed = ~(
+        converged | (length * reach > eps) | (track.work.damping < 1)
+    )  # so also after overflow
     # A long stage is not worth finishing if an earlier one will do, or the pull is near rounding.
-    needless = (track.best_error <= acceptable(tol)) | (track.last_pull <= 256 * eps)
-    failed |= (track.passes > _LONG_STAGE) & needless
-    failed |= track.fading & (model.scales[1].max() < eps**2 * track.peak.max())
-    solved = (converged & (gap <= aim)) | (track.failures >= MOST_FAILURES)
-    solved |= (track.number == 0) & (track.passes >= _OPENING_PASSES) & objective.has_upper
+    needless = (track.best.error <= acceptable(tol)) | (track.last.pull <= 256 * eps)
+    failed |= (track.work.passes > _LONG_STAGE) & needless
+    failed |= track.facts.fading & (model.scales[1].max() < eps**2 * track.facts.peak.max())
+    solved = (converged & (gap <= aim)) | (track.work.failures >= MOST_FAILURES)
+    solved |= (
+        (track.work.number == 0) & (track.work.passes >= _OPENING_PASSES) & objective.has_upper
+    )
 
     most = jnp.max(model.damped(jnp.asarray(jnp.inf, tol.dtype)) / model.damping)
     # Where H is concave, an envelope that is too soft lets the point escape.
     escaping = newtons.indefinite & (jnp.abs(gaps).max() > jnp.abs(stage.z).max() / 4)
     unsettled = stage._replace(steps=jnp.where(escaping, 0.1, 1) * stage.steps)
-    track = _watch_for_fading(track, model, stage.z, reach, quiet)
-    track = amended(track, converged, gaps=gaps)._replace(
-        stage=trees.select(
-            converged,
-            _with_multipliers(objective, track, stage, split, model, gap > aim),
-            unsettled,
-        ),
-        point=objective.settled(stage, split),
-        damping=_damping(track.damping, length, damped, quiet, most),
+    facts = watch_for_fading(track.facts, model.scales[1], units.size, stage.z, reach, quiet)
+    work = amended(track.work, converged, gaps=gaps)._replace(
+        damping=_damping(track.work.damping, length, damped, quiet, most),
         length=length,
         stride=reach,
-        failures=track.failures + failed.astype(jnp.int32),
+        failures=track.work.failures + failed.astype(jnp.int32),
         doubt=jnp.where(converged, jnp.maximum(doubt, gap), jnp.inf),
         quiet=quiet,
-        passes=track.passes + 1,
+        passes=track.work.passes + 1,
     )
+    updated = _with_multipliers(objective, track, stage, split, model, gap > aim)
+    point, stage = objective.settled(stage, split), trees.select(converged, updated, unsettled)
+    track = track._replace(stage=stage, point=point, work=work, facts=facts)
     return amended(track, solved, task=MEASURE)
 
 
 def _aim(objective: Objective, track: Track, model: Model, tol: Array) -> Array:
     """The accuracy to solve a stage to: about that which its ε leaves."""
     eps = float(jnp.finfo(tol.dtype).eps)
-    aim = jnp.where(track.held, eps**0.5, jnp.minimum(5 * model.lower_residual, 5 * _ROUGHLY))
+    aim = jnp.where(track.last.held, eps**0.5, jnp.minimum(5 * model.lower_residual, 5 * _ROUGHLY))
     if objective.has_kinks and objective.has_upper:
-        aim = jnp.where(track.number == 0, _ROUGHLY, aim)
+        aim = jnp.where(track.work.number == 0, _ROUGHLY, aim)
     return jnp.maximum(aim, jnp.maximum(tol, 8 * eps))
 
 
@@ -111,7 +114,7 @@ def _damping(old: Array, length: Array, damped: Array, quiet: Array, most: Array
         old / 10, jnp.where(damped > 0.01, jnp.finfo(old.dtype).eps ** 1.5, jnp.minimum(old, 1))
     )
     higher = jnp.fmin(old / jnp.clip(length, 0.1, 1), most)
-    new = jnp.where(length > 0.7, lower, jnp.where(length < 0.3, higher, old))
+    new = jnp.where(length > FULL_STEP, lower, jnp.where(length < 0.3, higher, old))
     return jnp.where(quiet, jnp.minimum(old, 1), new)
 
 
@@ -122,7 +125,7 @@ def _with_multipliers(
     units, gaps = model.units, jnp.abs(stage.z[None] - split.points)
     sizes = gaps * units.factors.max(axis=0)[None]
     now, before, sizes = (
-        objective.blockwise(rows, jnp.max) for rows in (gaps, jnp.abs(track.gaps), sizes)
+        objective.blockwise(rows, jnp.max) for rows in (gaps, jnp.abs(track.work.gaps), sizes)
     )
     slow = (now > before / 4) & (sizes >= sizes.max() / 100) & apart
     # Far above the couplings' curvature, more stiffness only sharpens the kinks.
@@ -131,14 +134,16 @@ def _with_multipliers(
     return stage._replace(multipliers=split.forces, steps=jnp.where(slow, 0.1, 1) * stage.steps)
 
 
-def _watch_for_fading(track: Track, model: Model, z: Array, reach: Array, quiet: Array) -> Track:
+def watch_for_fading(
+    facts: Facts, scales: Array, old_size: Array, z: Array, stride: Array, quiet: Array
+) -> Facts:
     """A loss with no minimum flattens as the point grows, until its gradient rounds to zero."""
-    scales, size = model.scales[1], trees.norm(z)
-    flattened = jnp.any((scales > 0) & (scales < jnp.finfo(z.dtype).eps ** 0.5 * track.peak))
-    vanished = scales.max() < jnp.finfo(z.dtype).eps ** 2 * track.peak.max()
-    fading = flattened & (size > model.units.size) & (reach > _ROUGHLY)
-    return track._replace(
-        fading=fading | (track.fading & (quiet | vanished | (reach > _ROUGHLY / 10))),
-        peak=jnp.maximum(track.peak, scales),
-        reach=jnp.maximum(track.reach, size),
+    size, eps = trees.norm(z), jnp.finfo(z.dtype).eps
+    flattened = jnp.any((scales > 0) & (scales < eps**0.5 * facts.peak))
+    vanished = scales.max() < eps**2 * facts.peak.max()
+    fading = flattened & (size > old_size) & (stride > _ROUGHLY)
+    return facts._replace(
+        fading=fading | (facts.fading & (quiet | vanished | (stride > _ROUGHLY / 10))),
+        peak=jnp.maximum(facts.peak, scales),
+        reach=jnp.maximum(facts.reach, size),
     )

@@ -83,15 +83,15 @@ def _system(stage: Stage, model: Model) -> tuple[linear.System, Array, Array]:
 def _base(problem: Problem, result: Result) -> _Base:
     assert result.state is not None
     track, objective = from_memory(result.state.memory), Objective(problem, (result.x, result.y))
-    stage, eps = track.witness, float(jnp.finfo(track.point.dtype).eps)
+    stage, eps = track.best.witness, float(jnp.finfo(track.point.dtype).eps)
     if objective.has_kinks:
         # Far stiffer envelopes, with the same proxes and forces, hold their kinks nearly still.
         points, forces = objective.split(stage)
-        wide = stage.steps[1] * track.scales[1]
-        wide = jnp.where(track.passive, 1, jnp.maximum(wide, 1))
+        wide = stage.steps[1] * track.facts.scales[1]
+        wide = jnp.where(track.best.passive, 1, jnp.maximum(wide, 1))
         steps = eps**0.25 * objective.blockwise(stage.steps.at[1].divide(wide), jnp.min)
         stage = stage._replace(steps=steps, multipliers=forces - (stage.z[None] - points) / steps)
-    model = model_at(objective, stage, track.scales, track.least_size)
+    model = model_at(objective, stage, track.facts.scales, track.facts.least_size)
     resolved = isolated = jnp.asarray(True)
     if stage.z.dtype == jnp.float32:
         resolved = jnp.all(eps * model.units.lower <= _WORST * model.metric)
@@ -100,7 +100,14 @@ def _base(problem: Problem, result: Result) -> _Base:
         isolated = jnp.sum(linear.whitening(system)[0] ** 2 * damping[None]) <= _WORST
     converged = result.status == Status.CONVERGED
     return _Base(
-        problem, stage, model.scales, track.least_size, track.dense, converged, resolved, isolated
+        problem,
+        stage,
+        model.scales,
+        track.facts.least_size,
+        track.facts.dense,
+        converged,
+        resolved,
+        isolated,
     )
 
 

@@ -12,7 +12,7 @@ from binno_jax._core.linalg import divide
 from binno_jax.solvers import curvature, residual
 from binno_jax.solvers.auto.model import Model, Units
 from binno_jax.solvers.auto.stage import Objective, Stage
-from binno_jax.solvers.auto.track import MEASURE, STEP, Track, amended, chosen
+from binno_jax.solvers.auto.track import MEASURE, STEP, Anchor, Track, amended, chosen
 
 # The upper level's first curvature, as a share of the lower level's.
 _PULL = 0.03
@@ -35,7 +35,7 @@ def prepare(objective: Objective, track: Track, model: Model) -> Track:
     stage = track.stage._replace(steps=first_steps(objective, model.units, track.stage.weights[0]))
     at_origin = residual.origin_solves(objective.problem, objective.blocks(stage.z))
     changes = {"origin_solves": at_origin, "local": not objective.is_convex}
-    return amended(track, True, task=STEP, stage=stage, **changes)
+    return amended(track, True, task=STEP, stage=stage, facts=changes)
 
 
 def reweighted(objective: Objective, track: Track, units: Units, weights: Array) -> Track:
@@ -43,8 +43,9 @@ def reweighted(objective: Objective, track: Track, units: Units, weights: Array)
     old = track.stage
     steps = first_steps(objective, units, weights[0])
     stage = Stage(old.z, old.multipliers.at[0].set(0), steps, weights)
-    changes = {"last_pull": jnp.inf, "best_error": jnp.inf, "gaps": jnp.inf, "damping": 100}
-    return amended(track, True, stage=stage, task=STEP, number=1, passes=0, failures=0, **changes)
+    work = {"number": 1, "passes": 0, "failures": 0, "gaps": jnp.inf, "damping": 100}
+    unknown = {"last": {"pull": jnp.inf}, "best": {"error": jnp.inf}}
+    return amended(track, True, stage=stage, task=STEP, work=work, **unknown)
 
 
 def open_path(objective: Objective, track: Track, model: Model) -> Track:
@@ -53,24 +54,22 @@ def open_path(objective: Objective, track: Track, model: Model) -> Track:
     epsilon = _PULL * divide(units.lower.sum(), units.upper.sum())
     epsilon = jnp.where(epsilon > 0, epsilon, MOST_DELTA)
     delta = jnp.minimum(epsilon, MOST_DELTA if objective.counts_coupling else 0)
-    opened = reweighted(objective, track, units, jnp.stack([epsilon, delta]))._replace(
-        anchor=track.point,
-        anchor_parts=track.parts,
-        anchor_size=units.weighted_size,
-        ceiling=10 * units.lower.sum() * jnp.maximum(units.size, track.reach) ** 2,
-        last=track.point,
-    )
+    ceiling = 10 * units.lower.sum() * jnp.maximum(units.size, track.facts.reach) ** 2
+    anchor = Anchor(track.point, track.parts, units.weighted_size, ceiling)
+    opened = reweighted(objective, track, units, jnp.stack([epsilon, delta]))
+    opened = amended(opened, True, anchor=anchor, last={"point": track.point})
     if not objective.has_upper:  # the opening was all there is to solve
-        opened = amended(opened, True, task=MEASURE, stage=track.stage, damping=track.damping)
+        work = {"damping": track.work.damping}
+        opened = amended(opened, True, task=MEASURE, stage=track.stage, work=work)
     saddle, below = _way_down(objective, track, model)
     again = amended(track, True, stage=track.stage._replace(z=below), task=STEP)
-    return chosen(saddle & jnp.isfinite(track.doubt), again, opened)
+    return chosen(saddle & jnp.isfinite(track.work.doubt), again, opened)
 
 
 def _way_down(objective: Objective, track: Track, model: Model) -> tuple[Array, Array]:
     """Whether the point is a saddle of the lower level, as zeros often are, and a point below."""
     z, problem = track.point, objective.problem
-    length = _PULL * jnp.where(track.reach > 0, track.reach, 1)
+    length = _PULL * jnp.where(track.facts.reach > 0, track.facts.reach, 1)
     # Positive, to respect the commonest constraint. A product falls for one of the two signs.
     direction = jnp.abs(curvature.scattered(z)[0])
     direction *= length / trees.norm(direction)

@@ -12,7 +12,7 @@ from binno_jax._core.linalg import divide
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
 from binno_jax.solvers.auto import linear, newton, opening, review, verdict
-from binno_jax.solvers.auto.descent import descend
+from binno_jax.solvers.auto.descent import FULL_STEP, descend
 from binno_jax.solvers.auto.model import Model, is_even, model_at
 from binno_jax.solvers.auto.stage import Objective
 from binno_jax.solvers.auto.track import (
@@ -33,6 +33,18 @@ from binno_jax.solvers.auto.track import (
 )
 from binno_jax.solvers.base import Memory, Point, Solver, Step, described
 from binno_jax.solvers.result import State
+
+# Objectives within this many ulps of a state's are taken to be of the same problem.
+_SAME_ULPS = 64
+# Relative residuals of conjugate gradients. An accurate direction is wasted while steps are long or
+# are cut short by kinks, and the opening needs only the point's size.
+_AFTER_FULL_STEP, _AFTER_CUT_STEP, _ROUGHEST, _ROUGHEST_OPENING = 0.01, 0.1, 0.2, 0.5
+# With uneven curvatures, a rough direction can miss the weak coordinates time after time. After so
+# many passes in a stage, that is assumed.
+_ROUGH_PASSES = 10
+# A system is solved this many times more finely than what its solution is compared with. The last
+# check looks for directions weaker than any seen so far, so it has the margin twice.
+_MARGIN = 10
 
 
 def _layout(memory: Memory) -> list[jax.tree_util.KeyPath]:
@@ -71,11 +83,11 @@ class Path(Solver):
         if track.point.dtype != terms.dtype:
             return fresh
         # So has one of other data or weights, whose path leads elsewhere.
-        noise = 64 * jnp.finfo(terms.dtype).eps
-        blur = jnp.sqrt(jnp.abs(terms) * jnp.sum(track.scales * track.point[None] ** 2))
+        noise = _SAME_ULPS * jnp.finfo(terms.dtype).eps
+        blur = jnp.sqrt(jnp.abs(terms) * jnp.sum(track.facts.scales * track.point[None] ** 2))
         blur = jnp.abs(terms) + jnp.where(jnp.arange(4) < 2, blur, 0)
         same = jnp.all(jnp.abs(terms - track.parts) <= noise * blur)
-        same &= track.signature == self.signature
+        same &= track.facts.signature == self.signature
         return trees.select(same, (state.memory, state.movement), fresh)
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
@@ -83,12 +95,12 @@ class Path(Solver):
         tol = jnp.asarray(self.tol, point.coupling.dtype)
         weight, working = track.stage.weights[0], live & (track.task < REPORT)
         track = rarely(working, lambda: _advance(objective, track, tol), track)
-        track = amended(track, track.task == REPORT, task=DONE, point=track.best_point)
+        track = amended(track, track.task == REPORT, task=DONE, point=track.best.point)
         new = described(problem, *objective.blocks(track.point))
         # H may be infinite on the edge of a constraint, where only the reported point lies.
         new = trees.select(jnp.isfinite(new.objectives).all() | (track.task == DONE), new, point)
         memory = to_memory(track._replace(parts=parts(new)))
-        info = weight, weight, track.length, track.length
+        info = weight, weight, track.work.length, track.work.length
         return Step(new, new.objectives - point.objectives, info, memory)
 
     def progress(self, before: Point, step: Step, memory: Memory) -> Array:
@@ -99,18 +111,19 @@ class Path(Solver):
 
 
 def _advance(objective: Objective, track: Track, tol: Array) -> Track:
-    task, stage, opened = track.task, track.stage, track.number > 0
-    model = model_at(objective, stage, track.scales, track.least_size)
+    task, stage, opened = track.task, track.stage, track.work.number > 0
+    model = model_at(objective, stage, track.facts.scales, track.facts.least_size)
     solution, dense = _solve(objective, track, model, tol)
-    track = track._replace(scales=model.scales, dense=dense)
+    track = track._replace(facts=track.facts._replace(scales=model.scales, dense=dense))
     sample = newton.rounding(objective, stage, model)
 
     def step() -> Track:
         after = descend(objective, track, model, solution, sample, tol)
         # A stage need have no minimum while ε is large.
-        excess = track.parts - track.anchor_parts
-        lost = opened & (track.passes > 0) & (excess[0] + excess[3] > track.ceiling)
-        return chosen(lost, review.next_stage(after, model, jnp.full_like(tol, 0.1), True), after)
+        excess = track.parts - track.anchor.parts
+        lost = opened & (track.work.passes > 0) & (excess[0] + excess[3] > track.anchor.ceiling)
+        fall = jnp.full_like(tol, review.FALL)
+        return chosen(lost, review.next_stage(after, model, fall, True), after)
 
     def decide() -> Track:
         reviewed = review.review(objective, track, model, solution, tol)
@@ -131,27 +144,30 @@ def _solve(
     """The linear system of the track's task, which is one piece of code for them all."""
     task, slopes = track.task, model.slopes
     # What the stage has left undone counts towards the rest of the path, unless it is rounding.
-    rest = model.vanishing + jnp.where(track.quiet, 0, slopes.total)
-    worth = (track.number > 0) & review.is_near(model, tol) & objective.has_upper
+    rest = model.vanishing + jnp.where(track.work.quiet, 0, slopes.total)
+    worth = (track.work.number > 0) & review.is_near(model, tol) & objective.has_upper
     b = jnp.where((task == MEASURE) & worth, rest, 0)
     for case, side in ((STEP, -slopes.total), (CHECK, -model.lasting), (CONFIRM, slopes.coupling)):
         b = jnp.where(task == case, side, b)
-    damping = model.damped(jnp.where(task == STEP, track.damping, jnp.minimum(track.damping, 1)))
+    damping = model.damped(
+        jnp.where(task == STEP, track.work.damping, jnp.minimum(track.work.damping, 1))
+    )
     damping = jnp.where(task == CHECK, verdict.least_damping(track, model), damping)
     system = model.system(track.stage.weights, damping, alone=task == CHECK)
-    return linear.solve(system, b, _accuracy(track, model, b, tol), track.dense)
+    return linear.solve(system, b, _accuracy(track, model, b, tol), track.facts.dense)
 
 
 def _accuracy(track: Track, model: Model, b: Array, tol: Array) -> Array:
     """The relative residual at which conjugate gradients may stop."""
     units, eps = model.units, float(jnp.finfo(b.dtype).eps)
     rounding = divide(eps, units.lengths(b / units.positive)[1])
-    # An accurate direction is wasted while steps are long, or are cut short by kinks.
-    step = jnp.clip(track.stride, jnp.where(track.length > 0.7, 0.01, 0.1), 0.2)
-    step = jnp.where(track.number == 0, jnp.clip(rounding / 10, step, 0.5), step)
-    # With uneven curvatures, though, a rough one can miss the weak coordinates time after time.
-    step = jnp.where((track.passes > 10) & ~is_even(units.lower), eps**0.5, step)
+    work = track.work
+    finest = jnp.where(work.length > FULL_STEP, _AFTER_FULL_STEP, _AFTER_CUT_STEP)
+    step = jnp.clip(work.stride, finest, _ROUGHEST)
+    step = jnp.where(work.number == 0, jnp.clip(rounding / _MARGIN, step, _ROUGHEST_OPENING), step)
+    step = jnp.where((work.passes > _ROUGH_PASSES) & ~is_even(units.lower), eps**0.5, step)
     # Along the lower solutions, a residual is amplified as if only the upper level resisted.
-    other = jnp.clip(divide(tol / 10, model.distance(b / model.metric)), eps, eps**0.5)
-    other = jnp.where(track.task == CHECK, jnp.clip(rounding / 100, eps**0.5, 0.1), other)
+    other = jnp.clip(divide(tol / _MARGIN, model.distance(b / model.metric)), eps, eps**0.5)
+    check = jnp.clip(rounding / _MARGIN**2, eps**0.5, 1 / _MARGIN)
+    other = jnp.where(track.task == CHECK, check, other)
     return jnp.where(track.task == STEP, step, other).astype(b.dtype)

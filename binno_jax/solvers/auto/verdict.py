@@ -7,7 +7,7 @@ from binno_jax._core.linalg import divide
 from binno_jax.solvers.auto import newton
 from binno_jax.solvers.auto.model import Model
 from binno_jax.solvers.auto.opening import MOST_DELTA, reweighted
-from binno_jax.solvers.auto.review import MOST_STAGES, next_stage
+from binno_jax.solvers.auto.review import FALL, MOST_STAGES, next_stage
 from binno_jax.solvers.auto.stage import Objective
 from binno_jax.solvers.auto.track import CONFIRM, REPORT, Track, acceptable, amended, chosen
 from binno_jax.solvers.result import Status
@@ -38,7 +38,7 @@ def check(
 
     The tail is blind to directions in which H has less curvature than the upper level still has.
     """
-    beyond, units = step - track.best_tail, model.units
+    beyond, units = step - track.best.tail, model.units
     noise = newton.slope_noise(objective, track.stage, model, sample, beyond)
     noise += (
         jnp.finfo(tol.dtype).eps
@@ -50,11 +50,10 @@ def check(
     hidden = -jnp.sum(model.lasting * beyond) > noise
     hidden &= units.relative(beyond) > acceptable(tol)
 
-    onward = next_stage(track, model, jnp.full_like(tol, 0.1))
-    onward = amended(
-        onward, True, best_error=1 + units.relative(beyond), damping=track.damping / 100
-    )
-    onward = amended(onward, track.number >= MOST_STAGES, task=REPORT)
+    onward = next_stage(track, model, jnp.full_like(tol, FALL))
+    refuted, bolder = {"error": 1 + units.relative(beyond)}, {"damping": track.work.damping / 100}
+    onward = amended(onward, True, best=refuted, work=bolder)
+    onward = amended(onward, track.work.number >= MOST_STAGES, task=REPORT)
     unconfirmed = (track.stage.weights[0] > track.stage.weights[1]) & objective.counts_coupling
     task = jnp.where(unconfirmed, CONFIRM, REPORT)
     return chosen(hidden, onward, amended(track, True, task=task, status=Status.CONVERGED))
