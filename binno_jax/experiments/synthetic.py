@@ -86,9 +86,13 @@ def _row(name: str, result: Any, matrix: np.ndarray, truth: np.ndarray | None) -
 
 
 def _claims(errors: dict[str, float], comparable: bool) -> list[Claim]:
-    claims = [
+    # The paper's figure is the noise of its own draw, which no other draw need allow.
+    over = errors["binno"] / errors[FLOOR]
+    statement = f"binno's error is the draw's floor, {_PAPER_ERROR['binno']:g} on the paper's (±5%)"
+    claims = [Claim(statement, bool(over <= 1.05), f"{errors['binno']:.4g}, {over:.3f}× the floor")]
+    claims += [
         agrees(f"{name}'s error", _PAPER_ERROR[name], errors[name], comparable)
-        for name in ("binno", "NMFLS", "NSA-v1")
+        for name in ("NMFLS", "NSA-v1")
     ]
     for rival, words in (("NSA-v1", "at the paper's setting"), (_FAIR, "given the noise level")):
         ratio = min(errors["NMFLS"], errors[rival]) / errors["binno"]
