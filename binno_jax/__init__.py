@@ -8,7 +8,7 @@ from binno_jax._core import forks as _forks
 from binno_jax._version import __version__
 
 if _typing.TYPE_CHECKING:
-    from binno_jax import metrics, prox, theory
+    from binno_jax import methods, metrics, prox, theory
     from binno_jax.checks.descent import descent_products
     from binno_jax.checks.gradients import check_gradients
     from binno_jax.couplings.functions import Coupling
@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from binno_jax.selection.fill import fill
     from binno_jax.selection.sweep import rank_sweep
     from binno_jax.selection.tune import tune
+    from binno_jax.solvers.nested import solve_nested
     from binno_jax.solvers.result import Result, Status
     from binno_jax.solvers.solve import solve
     from binno_jax.video import separate
@@ -37,12 +38,14 @@ __all__ = [
     "descent_products",
     "factorize",
     "fill",
+    "methods",
     "metrics",
     "prox",
     "rank_sweep",
     "separate",
     "shard_rows",
     "solve",
+    "solve_nested",
     "theory",
     "tune",
 ]
@@ -63,9 +66,10 @@ _HOMES = {
     "separate": "video",
     "shard_rows": "matrices.sharding",
     "solve": "solvers.solve",
+    "solve_nested": "solvers.nested",
     "tune": "selection.tune",
 }
-_MODULES = ("baselines", "datasets", "io", "metrics", "plot", "prox", "theory")
+_MODULES = ("baselines", "datasets", "io", "methods", "metrics", "plot", "prox", "theory")
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -9,7 +9,8 @@ from binno_jax._core.struct import Struct
 from binno_jax._core.types import PyTree
 from binno_jax.couplings.base import BaseCoupling
 from binno_jax.couplings.functions import Coupling
-from binno_jax.prox import Penalty, structure
+from binno_jax.prox import Penalty, Zero, structure
+from binno_jax.prox.leaves import as_penalty
 
 
 class Problem(Struct):
@@ -17,7 +18,7 @@ class Problem(Struct):
 
     Args:
         coupling: H, as a function of (x, y) that returns a scalar, or as a `Coupling`.
-        upper: the penalties (f1, g1).
+        upper: the penalties (f1, g1). Each may be a pytree of penalties, as a prefix of its block.
         lower: the penalties (f2, g2).
         upper_coupling: a smooth g(x, y), given like H, that takes the place of H in ψ1.
 
@@ -45,16 +46,13 @@ class Problem(Struct):
             object.__setattr__(self, "upper_coupling", Coupling(self.upper_coupling))
         for level in ("upper", "lower"):
             pair = getattr(self, level)
-            if not (
-                isinstance(pair, (tuple, list))
-                and len(pair) == 2
-                and all(isinstance(penalty, Penalty) for penalty in pair)
-            ):
+            penalties = tuple(map(as_penalty, pair)) if isinstance(pair, (tuple, list)) else ()
+            if len(penalties) != 2 or None in penalties:
                 raise TypeError(
                     f"{level} must be a pair of penalties, one for x and one for y, such as "
                     f"(prox.L1(0.1), prox.Zero()) or your own prox.Penalty; got {pair!r}"
                 )
-            object.__setattr__(self, level, tuple(pair))
+            object.__setattr__(self, level, penalties)
 
     def psi1(self, x: PyTree, y: PyTree) -> Array:
         """The upper objective."""
@@ -68,6 +66,12 @@ class Problem(Struct):
 def couplings(problem: Problem) -> tuple[BaseCoupling, BaseCoupling]:
     """The smooth parts of ψ1 and ψ2."""
     return problem.upper_coupling or problem.coupling, problem.coupling
+
+
+def has_upper(problem: Problem) -> bool:
+    """Whether the upper level has anything of its own to choose by."""
+    penalised = not all(structure.is_made_of(penalty, Zero) for penalty in problem.upper)
+    return penalised or problem.upper_coupling is not None
 
 
 def is_valid(problem: Problem) -> Array:

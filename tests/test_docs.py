@@ -34,7 +34,7 @@ def test_links_lead_to_files(page):
 
 def test_every_export_is_in_the_api_page():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    modules = bj, bj.prox, bj.metrics, bj.io, bj.plot, bj.datasets, bj.baselines
+    modules = bj, bj.prox, bj.methods, bj.metrics, bj.io, bj.plot, bj.datasets, bj.baselines
     exports = [name for module in modules for name in module.__all__ if hasattr(module, name)]
     assert len(exports) == sum(len(module.__all__) for module in modules)
     assert [name for name in exports if not re.search(rf"`[\w.]*{name}\b", text)] == []

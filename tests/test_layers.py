@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parent.parent / "binno_jax"
 LAYERS = [
     {"matrices"},
     {"problem", "prox", "couplings", "theory"},
-    {"solvers"},
+    {"solvers", "methods"},
     {"factorization", "baselines", "checks", "metrics"},
     {"selection"},
     {"sklearn", "estimators", "video", "plot", "io", "datasets"},

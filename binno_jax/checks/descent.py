@@ -96,7 +96,7 @@ def descent_products(
 
     G = (x − prox(x − ν∇H))/ν for each level and block, each level's y map being taken at its own
     new x. The analytic side uses the coupling's gradients and the penalties' `subgradient`. The
-    other uses `jax.grad` of H for the maps, and `jax.jvp` of ψ1 and ψ2 along them. With an
+    other uses `jax.grad` of H for the maps, and `jax.jvp` of the penalties along them. With an
     `upper_coupling`, the upper level's maps and slopes use it in place of H.
 
     At a kink both take the subgradient of least norm: 0 at a zero of L1, and UVᵀ over the singular
@@ -156,15 +156,18 @@ def _by_autodiff(smooth: BaseCoupling, penalty: Penalty, point: Point, index: in
     def coupling(block: PyTree) -> Array:
         return smooth.value(*((block, point[1]) if index == 0 else (point[0], block)))
 
+    # Reverse mode, which also passes through a user's `custom_vjp`.
+    gradient = jax.grad(coupling)(point[index])
+
     def slope(direction: PyTree) -> Array:
         along = [point[index]], [direction]
         if type(penalty) is not Nuclear:
-            return jax.jvp(lambda block: coupling(block) + penalty.value(block), *along)[1]
+            return trees.dot(gradient, direction) + jax.jvp(penalty.value, *along)[1]
         # `Nuclear`'s own derivative rule is its `subgradient` over again, so it proves nothing.
         plain = jax.tree.map(_nuclear_slope, *lax.stop_gradient(along))
-        return jax.jvp(coupling, *along)[1] + penalty.weight * trees.total(plain)
+        return trees.dot(gradient, direction) + penalty.weight * trees.total(plain)
 
-    return jax.grad(coupling)(point[index]), slope
+    return gradient, slope
 
 
 @jax.custom_batching.sequential_vmap  # batched LAPACK calls can deadlock XLA's CPU threads

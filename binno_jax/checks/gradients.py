@@ -1,19 +1,23 @@
 """A coupling's own gradients and Lipschitz constants, judged by autodiff."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from binno_jax._core import forks
+from binno_jax._core import forks, trees
 from binno_jax._core.block import Block
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import check_scalar, is_traced
 from binno_jax.checks.measure import Measurement, claimed_slope, measure, norm
 from binno_jax.couplings.base import BaseCoupling
+from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem
+from binno_jax.solvers import differences
 from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.domains import feasible
@@ -65,7 +69,8 @@ def check_gradients(
     is zero. An array of a gradient passes if ‖given − true‖ ≤ rtol·‖true‖ + estimated rounding.
     A constant passes if Lanczos on Hessian-vector products finds no curvature above (1 + rtol)
     times it. `rtol` is 1e-3 in float32 and 1e-9 in float64 unless given. An `upper_coupling` is
-    checked likewise, as upper_grad_x and so on.
+    checked likewise, as upper_grad_x and so on. Where H has a `jax.custom_vjp` or `custom_jvp`,
+    autodiff itself is checked by differences of H.
 
     >>> from binno_jax import Coupling, prox
     >>> h = Coupling(lambda x, y: (x - y) ** 2 / 2, grad_y=lambda x, y: x - y)
@@ -112,8 +117,35 @@ def _findings(
         given = getattr(coupling, gradient, True) is not None
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(point[index])]
         findings[gradient] = _judge_gradient(found, [p and block + p for p in paths], rtol, given)
+        if _has_rule(coupling, point) and (
+            error := max(float(_by_differences(coupling, at, index)) for at in (point, near))
+        ):
+            message = (
+                f"autodiff does not match differences of the value (relative error {error:.2g})"
+            )
+            findings[gradient] = Finding(
+                False, f"{message}: check the custom derivative rule", error
+            )
         findings[constant] = _judge_constant(found, rtol)
     return findings
+
+
+def _has_rule(coupling: BaseCoupling, point: Blocks) -> bool:
+    """Whether autodiff meets a rule that someone wrote, and so cannot be the judge alone."""
+    return isinstance(coupling, Coupling) and differences.has_own_rule(
+        coupling, point, "vjp", "jvp"
+    )
+
+
+@functools.partial(jax.jit, static_argnames="index")
+@jax.default_matmul_precision("highest")
+def _by_differences(coupling: BaseCoupling, point: Blocks, index: int) -> Array | float:
+    def along(block: PyTree) -> Array:
+        return coupling.value(*((block, point[1]) if index == 0 else (point[0], block)))
+
+    if not trees.size(point[index]):
+        return 0.0
+    return differences.mismatch(along, jax.grad(along)(point[index]), point[index])
 
 
 def _nearby(problem: Problem, point: Any) -> Any:

@@ -1,21 +1,19 @@
 """One block's claimed and true derivatives at a point, and how much rounding can part them."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from binno_jax._core.block import Block
-from binno_jax._core.linalg import divide
 from binno_jax._core.types import PyTree
 from binno_jax.couplings.base import BaseCoupling, Slope
+from binno_jax.solvers.curvature import lanczos
 
-_LANCZOS_STEPS = 64
 _ROUNDING_UNITS = 16
 
 
@@ -91,27 +89,9 @@ def _derivatives(coupling: BaseCoupling, point: Any, random: Any, index: int) ->
         tridiagonal = None
         if slope.lipschitz is not None:
             start, unravel = ravel_pytree(random[index])
-            tridiagonal = _lanczos(lambda v: ravel_pytree(bend(only(index, unravel(v))))[0], start)
+            tridiagonal = lanczos(lambda v: ravel_pytree(bend(only(index, unravel(v))))[0], start)
         value = coupling.value(*point)
     return value, slope.gradient, slope.lipschitz, gradient[index], responses, tridiagonal
-
-
-def _lanczos(product: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """The two diagonals of a small matrix whose extreme eigenvalues near the operator's."""
-
-    def unit(v: Array) -> tuple[Array, Array]:
-        largest = jnp.max(jnp.abs(v), initial=0)
-        length = largest * jnp.linalg.norm(divide(v, largest))
-        return divide(v, length), length
-
-    def extend(carry: tuple[Array, Array], _: None) -> Any:
-        v, behind = carry
-        rest = product(v) - behind
-        along = jnp.sum(rest * v)
-        new, length = unit(rest - along * v)
-        return (new, length * v), (along, length)
-
-    return lax.scan(extend, (unit(start)[0], jnp.zeros_like(start)), length=_LANCZOS_STEPS)[1]
 
 
 def _largest_ritz_value(diagonal: np.ndarray, beside: np.ndarray) -> float:

@@ -57,6 +57,9 @@ class Penalty(Struct):
 
     # The rest is reached through `structure`, which says what each means.
 
+    def _pieces(self) -> list["Penalty"]:
+        return [self]
+
     def _bounds(self, size: Scalar) -> Pair:
         return 0.0, 0.0
 

@@ -1,5 +1,6 @@
 """The built-in penalties that act entry by entry, in one form: an elastic net on a box."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from binno_jax._core.types import PyTree
 from binno_jax.prox.base import Penalty, spread
 from binno_jax.prox.constraints import Box, NonNegative, NonNegativeL1
+from binno_jax.prox.leaves import ByLeaf
 from binno_jax.prox.norms import L1, ElasticNet, SquaredL2, Zero
 
 
@@ -20,8 +22,18 @@ class ElasticBox(NamedTuple):
     high: PyTree
 
 
+def _is_box(node: object) -> bool:
+    return isinstance(node, ElasticBox)
+
+
 def elastic_box(penalty: Penalty, like: PyTree) -> ElasticBox | None:
     """The penalty in this form, if it has it. A subclass may be anything, so it has not."""
+    if isinstance(penalty, ByLeaf):
+        parts = penalty.map(elastic_box, like)
+        boxes = jax.tree.leaves(parts, _is_box)
+        if len(boxes) < len(penalty.parts):
+            return None
+        return ElasticBox(*(jax.tree.map(itemgetter(i), parts, is_leaf=_is_box) for i in range(4)))
     forms = {
         Zero: lambda _: (0, 0, -jnp.inf, jnp.inf),
         L1: lambda p: (p.weight, 0, -jnp.inf, jnp.inf),

@@ -1,4 +1,4 @@
-"""Balls, polytopes, and any set whose projection is known. Each spans all entries of a pytree."""
+"""Balls, polytopes, and any set whose projection is known. They span all entries of a pytree."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide, finite, mm
+from binno_jax._core.struct import static
 from binno_jax._core.types import AnyArray, PyTree
 from binno_jax._core.validate import as_float, as_real, check_scalar, is_traced
 from binno_jax.prox.base import over_leaves, spread
@@ -28,18 +29,27 @@ def flattened(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 class _Ball(Constraint):
     _order: ClassVar[int]
     radius: Any = 1.0
+    axis: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         check_scalar(f"the radius of {type(self).__name__}", self.radius)
 
     def value(self, x: PyTree) -> Array:
-        norm = jnp.linalg.norm(flattened(x)[0], self._order)
-        return outside(norm - spread(self.radius, norm), norm)
+        def of_array(v: Array) -> Array:
+            norm = jnp.linalg.norm(v, self._order, self.axis)
+            return outside(norm - spread(self.radius, norm), norm)
+
+        return trees.total(over_leaves(of_array, flattened(x)[0] if self.axis is None else x))
 
     def prox(self, v: PyTree, step: ArrayLike) -> PyTree:
+        if (axis := self.axis) is not None:
+            return over_leaves(lambda u: jnp.apply_along_axis(self._onto_ball, axis, u), v)
+        flat, unravel = flattened(v)
+        return unravel(self._onto_ball(flat))
+
+    def _onto_ball(self, flat: Array) -> Array:
         from optax import projections  # on use, since it takes long to load
 
-        flat, unravel = flattened(v)
         radius = spread(self.radius, flat)
         inside = jnp.linalg.norm(jax.lax.stop_gradient(flat), self._order) <= radius
         # The projection onto the boundary has no derivative at the centre.
@@ -50,14 +60,14 @@ class _Ball(Constraint):
         near = finite(onto(far, jnp.where(radius > 0, radius, 1)))
         # From far away, cancellation leaves the norm off.
         near *= divide(radius, jnp.linalg.norm(near, self._order))
-        return unravel(jnp.where(inside, flat, near) + 0 * flat)
+        return jnp.where(inside, flat, near) + 0 * flat
 
     def _is_valid(self) -> Array:
         return jnp.asarray(self.radius) >= 0
 
 
 class L1Ball(_Ball):
-    """The constraint ‖x‖₁ ≤ radius.
+    """The constraint ‖x‖₁ ≤ radius: over all entries, or along `axis` of each array.
 
     >>> L1Ball(1.0).project(jnp.array([1.0, -0.5, 0.1])).tolist()
     [0.75, -0.25, 0.0]
@@ -67,7 +77,7 @@ class L1Ball(_Ball):
 
 
 class L2Ball(_Ball):
-    """The constraint ‖x‖₂ ≤ radius.
+    """The constraint ‖x‖₂ ≤ radius: over all entries, or along `axis` of each array.
 
     >>> L2Ball(2.0).project(jnp.array([0.0, -4.0])).tolist()
     [0.0, -2.0]

@@ -18,7 +18,7 @@ def bounds(penalty: Penalty, size: Scalar) -> Pair:
 
 def has_bounds(penalty: Penalty) -> bool:
     """Whether the paper gives `bounds` for this kind of penalty."""
-    return type(penalty)._bounds is not Penalty._bounds
+    return all(type(piece)._bounds is not Penalty._bounds for piece in pieces(penalty))
 
 
 def is_valid(penalty: Penalty) -> Array:
@@ -31,6 +31,16 @@ def is_entrywise(penalty: Penalty) -> bool:
     return penalty._entrywise
 
 
+def pieces(penalty: Penalty) -> list[Penalty]:
+    """The simple penalties that it is made of, or itself."""
+    return penalty._pieces()
+
+
+def is_made_of(penalty: Penalty, *kinds: type) -> bool:
+    """Whether every piece is of exactly one of these kinds."""
+    return all(type(piece) in kinds for piece in pieces(penalty))
+
+
 def _is_built_in(penalty: Penalty) -> bool:
     """A user's subclass may be anything, whatever it inherits."""
     return type(penalty).__module__.startswith("binno_jax.prox.")
@@ -38,12 +48,12 @@ def _is_built_in(penalty: Penalty) -> bool:
 
 def is_constraint(penalty: Penalty) -> bool:
     """Whether it is known to be zero wherever it is finite."""
-    return _is_built_in(penalty) and penalty._indicator
+    return all(_is_built_in(piece) and piece._indicator for piece in pieces(penalty))
 
 
 def is_convex(penalty: Penalty) -> bool:
     """Whether it is known to be convex."""
-    return _is_built_in(penalty) and penalty._convex
+    return all(_is_built_in(piece) and piece._convex for piece in pieces(penalty))
 
 
 def value_of(penalty: Penalty, block: Block, beside: Array) -> Array:

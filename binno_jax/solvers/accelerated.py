@@ -22,6 +22,9 @@ class Accelerated(Solver):
     def levels(self) -> tuple[int, ...]:
         return self.inner.levels()
 
+    def is_valid(self) -> Array | bool:
+        return self.inner.is_valid()
+
     def init(self, point: Point) -> Memory:
         streak = jnp.zeros_like(point.coupling)
         return self.inner.init(point) | {"x": point.x.value, "y": point.y.value, "streak": streak}

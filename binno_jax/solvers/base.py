@@ -54,6 +54,14 @@ class Solver(Struct):
     #: Whether it can serve a problem with an `upper_coupling`.
     takes_upper_coupling: ClassVar[bool] = False
 
+    def serving(self, problem: Problem, start: tuple[PyTree, PyTree]) -> "Solver":
+        """The form of the method that suits a general problem."""
+        return self
+
+    def is_valid(self) -> Array | bool:
+        """False for traced settings that an eager call would have refused."""
+        return True
+
     def aiming_at(self, tol: Array) -> Self:
         """The method for a run with this tolerance, which few need to know."""
         return self
@@ -65,6 +73,10 @@ class Solver(Struct):
     def init(self, point: Point) -> Memory:
         """What the method carries between passes: here, estimates for backtracking."""
         return {"lipschitz": jnp.ones(2, point.coupling.dtype)}
+
+    def begin(self, problem: Problem, point: Point) -> Memory:
+        """`init`, for a method that must see the problem."""
+        return self.init(point)
 
     def resume(self, point: Point, state: State) -> tuple[Memory, Array]:
         """The memory and the last progress with which to continue from a state, at its point."""

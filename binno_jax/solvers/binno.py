@@ -1,8 +1,9 @@
 """Binno: a proximal-gradient proposal from each level, and a weighted average of the two."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from binno_jax import theory
 from binno_jax._core import batching, trees
 from binno_jax._core.batching import any_member
 from binno_jax._core.block import Block
-from binno_jax._core.types import PyTree, Scalar
+from binno_jax._core.types import Pair, PyTree, Scalar
 from binno_jax.problem import Problem
 from binno_jax.prox import structure
 from binno_jax.solvers import steps
@@ -38,7 +39,12 @@ class Proposals(NamedTuple):
 
 
 def _authors_rule(
-    problem: Problem, index: int, size: Scalar, constants: tuple[Array, Array], scale: Scalar
+    problem: Problem,
+    index: int,
+    size: Scalar,
+    constants: tuple[Array, Array],
+    scale: Scalar,
+    fixed: Pair | None,
 ) -> tuple[Array, Array]:
     """ν = scale·min(ν_min, 1/L), and the midpoint of the paper's interval even if it is empty."""
     bounds = (
@@ -48,11 +54,19 @@ def _authors_rule(
     step = scale * steps.step_size(
         jnp.maximum(*constants), theory.minimum_step(*bounds, *constants)
     )
+    step = step if fixed is None else jnp.asarray(fixed[index], step.dtype)
     low, high = theory.weight_interval(*bounds, *constants, step)
     return step, ((low + high) / 2).astype(step.dtype)
 
 
-def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Scalar = 1.0) -> Proposals:
+def propose(
+    problem: Problem,
+    x: Block,
+    y: Block,
+    guesses: Array,
+    scale: Scalar = 1.0,
+    fixed: Pair | None = None,
+) -> Proposals:
     """Both levels' PALM steps from described blocks, each level's y step at its own new x."""
     coupling = problem.coupling
     pairs = zip(problem.upper, problem.lower, strict=True)
@@ -61,7 +75,7 @@ def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Scalar 
 
     slope = coupling.slope_x(x, y)
     constant = steps.lipschitz(steps.along(coupling, 0, y), for_x, x, slope, guesses[0])
-    step_x, alpha = _authors_rule(problem, 0, size_x, (constant, constant), scale)
+    step_x, alpha = _authors_rule(problem, 0, size_x, (constant, constant), scale, fixed)
     xs = tuple(coupling.describe_x(steps.descend(f, x, slope, step_x)) for f in for_x)
 
     slopes = coupling.slopes_y(xs, y)
@@ -69,7 +83,7 @@ def propose(problem: Problem, x: Block, y: Block, guesses: Array, scale: Scalar 
         steps.lipschitz(steps.along(coupling, 1, at), [g], y, slope_y, guesses[1])
         for g, at, slope_y in zip(for_y, xs, slopes, strict=True)
     )
-    step_y, beta = _authors_rule(problem, 1, size_y, (upper, lower), scale)
+    step_y, beta = _authors_rule(problem, 1, size_y, (upper, lower), scale, fixed)
     ys = [steps.descend(g, y, slope_y, step_y) for g, slope_y in zip(for_y, slopes, strict=True)]
     return Proposals(
         x=(xs[0].value, xs[1].value),
@@ -97,9 +111,11 @@ class _Trial(NamedTuple):
     change: Array
 
 
-def _search(attempt: Callable[[Array], _Trial], first: _Trial, remembered: Array) -> _Trial:
+def _search(
+    attempt: Callable[[Array], _Trial], first: _Trial, remembered: Array, searched: list[bool]
+) -> _Trial:
     """The first trial that passes, or the last one. No trial of a Gram coupling touches M."""
-    grid = jnp.asarray(_GRID, remembered.dtype)
+    grid = jnp.asarray(_GRID[np.all((_GRID == 0.5) | searched, axis=1)], remembered.dtype)
 
     def try_next(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
         count, last = carry
@@ -129,8 +145,25 @@ class Binno(Solver):
     """The paper's line search: neither objective rises by more than rounding.
 
     It tries the midpoint, the weights that last worked, then a grid; if all fail, the next pass
-    takes a shorter step.
+    takes a shorter step. What is given is held, and if all is, every step is taken.
     """
+
+    alpha: Any = None
+    beta: Any = None
+    fixed: Pair | None = None  # (ν_x, ν_y)
+
+    @property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        return all(setting is not None for setting in (self.alpha, self.beta, self.fixed))
+
+    def is_valid(self) -> Array:
+        given = jax.tree.leaves((self.alpha, self.beta))
+        within = jnp.asarray([(weight >= 0) & (weight <= 1) for weight in given], bool)
+        return within.all() & steps.are_positive(self.fixed)
+
+    def _held(self, weights: Array) -> Array:
+        pairs = zip((self.alpha, self.beta), weights, strict=True)
+        return jnp.stack([w if own is None else jnp.asarray(own, w.dtype) for own, w in pairs])
 
     def init(self, point: Point) -> Memory:
         dtype = point.coupling.dtype
@@ -142,22 +175,28 @@ class Binno(Solver):
 
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
         scale = memory["scale"]
-        proposals = propose(problem, point.x, point.y, memory["lipschitz"], scale)
+        proposals = propose(problem, point.x, point.y, memory["lipschitz"], scale, self.fixed)
         # Any step passes an allowance for rounding once it is short enough, so short ones get none.
         unspent = jnp.maximum(rounding(problem, point) - memory["excess"], 0)
         allowance = jnp.where(scale == 1, unspent, 0)
 
         def attempt(weights: Array) -> _Trial:
+            weights = self._held(weights)
             new, change = _average(problem, point, proposals, weights)
             # NaN ends the search too, for the driver to report.
             return _Trial(~live | ~jnp.any(change > allowance), weights, new, change)
 
         first = attempt(proposals.midpoint)
-        found, weights, new, change = batching.cond(
-            any_member(~first.passed),
-            lambda: _search(attempt, first, memory["weights"]),
-            lambda: first,
-        )
+        found, weights, new, change = first
+        if self.differentiable:
+            info = weights[0], weights[1], *proposals.steps
+            return Step(new, change, info, memory | {"lipschitz": proposals.lipschitz})
+        if any(free := [self.alpha is None, self.beta is None]):
+            found, weights, new, change = batching.cond(
+                any_member(~first.passed),
+                lambda: _search(attempt, first, memory["weights"], free),
+                lambda: first,
+            )
 
         searched = found & jnp.any(weights != proposals.midpoint)
         memory = {
@@ -167,7 +206,7 @@ class Binno(Solver):
             "excess": jnp.maximum(memory["excess"] + jnp.where(found, change, 0), 0),
         }
         info = weights[0], weights[1], *proposals.steps
-        stalled = ~found & (scale <= _SMALLEST_SCALE)
+        stalled = ~found & ((scale <= _SMALLEST_SCALE) | (self.fixed is not None))
         return Step(new, change, info, memory, found, stalled)
 
     def progress(self, before: Point, step: Step, memory: Memory) -> Array:

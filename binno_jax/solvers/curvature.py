@@ -1,16 +1,17 @@
 """Products with a Hessian, and each coordinate's curvature, on the point as one vector."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from binno_jax._core import batching, trees
 from binno_jax._core.linalg import divide, finite
 from binno_jax._core.types import PyTree
 from binno_jax.couplings.base import BaseCoupling
+from binno_jax.solvers.sums import totals
 
 #: (x, y), or anything of their shapes.
 Blocks: TypeAlias = tuple[PyTree, PyTree]
@@ -18,6 +19,7 @@ Blocks: TypeAlias = tuple[PyTree, PyTree]
 Map: TypeAlias = Callable[[Array], Array]
 
 _PROBES = 8
+_LANCZOS_STEPS = 64
 # A round halves the logarithm of the error, so these span the range of a float64.
 _ROUNDS = 10
 # Where H is linear nothing else limits a step: this is how many times the point's size it may be.
@@ -69,15 +71,16 @@ def linearised(function: Map, z: Array) -> tuple[Array, Map]:
 
 def typical(values: Array) -> Array:
     """The geometric mean of the positive entries, or 1 if there are none."""
-    logs = jnp.log(jnp.where(values > 0, values, 1))
-    return jnp.exp(logs.sum() / jnp.maximum(jnp.sum(values > 0), 1).astype(logs.dtype))
+    logs, count = totals(jnp.log(jnp.where(values > 0, values, 1)), values > 0)
+    return jnp.exp(logs / jnp.maximum(count, 1))
 
 
-def scales(product: Map, guess: Array) -> Array:
+def scales(product: Map, guess: Array, needed: Array | bool = True) -> Array:
     """Each coordinate's curvature: the D for which the rows of D^-½·Hessian·D^-½ have length 1.
 
     That is Ruiz's equilibration, by random products. Unlike a random estimate of the diagonal,
-    it is as accurate for weak coordinates as for strong ones. `guess` may be zeros.
+    it is as accurate for weak coordinates as for strong ones. `guess` may be zeros, and is kept
+    where a new estimate is not `needed`.
     """
     probes = scattered(guess, _PROBES)
     probes /= jnp.sqrt(jnp.sum(probes**2, axis=0, keepdims=True))
@@ -91,10 +94,28 @@ def scales(product: Map, guess: Array) -> Array:
         unsettled = jnp.any((lengths > 4) | ((lengths > 0) & (lengths < 1 / 4)))
         return finite(lengths * roots * roots), unsettled, count + 1
 
-    start = guess, jnp.asarray(True), jnp.int32(0)
+    start = guess, jnp.asarray(needed), jnp.int32(0)
     return batching.while_loop(lambda c: c[1] & (c[2] < _ROUNDS), balance, start)[0]
 
 
 def least(slopes: Array, size: Array) -> Array:
     """The curvature to assume, at least, given the gradient."""
     return jnp.abs(slopes) / (_LONGEST_MOVE * size)
+
+
+def lanczos(product: Map, start: Array) -> tuple[Array, Array]:
+    """The two diagonals of a small matrix whose extreme eigenvalues near the operator's."""
+
+    def unit(v: Array) -> tuple[Array, Array]:
+        largest = jnp.max(jnp.abs(v), initial=0)
+        length = largest * jnp.linalg.norm(divide(v, largest))
+        return divide(v, length), length
+
+    def extend(carry: tuple[Array, Array], _: None) -> Any:
+        v, behind = carry
+        rest = product(v) - behind
+        along = jnp.sum(rest * v)
+        new, length = unit(rest - along * v)
+        return (new, length * v), (along, length)
+
+    return lax.scan(extend, (unit(start)[0], jnp.zeros_like(start)), length=_LANCZOS_STEPS)[1]

@@ -4,9 +4,31 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
+import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from binno_jax._core.types import PyTree
+from binno_jax._core.validate import is_traced
+
+
+def _guarded(change: Array, message: str) -> Array:
+    if np.isnan(change).any():
+        raise TypeError(message)
+    return change
+
+
+# The identity. It is a primitive since nothing else sees the values of an eager backward pass.
+_GUARD = Primitive("binno_guard")
+_GUARD.def_impl(_guarded)
+_GUARD.def_abstract_eval(lambda change, message: change)
+ad.deflinear2(
+    _GUARD, lambda change, _, message: [_GUARD.bind(ad.instantiate_zeros(change), message=message)]
+)
+batching.defvectorized(_GUARD)
+mlir.register_lowering(_GUARD, lambda _, change, message: [change])
 
 
 def with_derivative_of(
@@ -14,10 +36,12 @@ def with_derivative_of(
     unrolled: Callable[..., PyTree],
     *args: PyTree,
     prepare: Callable[..., PyTree] | None = None,
+    if_nan: str | None = None,
 ) -> PyTree:
     """`fast(*args)`, differentiated as `unrolled`, which computes the same in a reversible way.
 
     If there is a `prepare`, `unrolled` first takes `prepare(*args)`, and supplies only tangents.
+    Outside `jit` and `vmap`, a gradient that is NaN raises an error that says `if_nan`.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -35,9 +59,10 @@ def with_derivative_of(
             merged = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
             return unrolled(*prepared, *jax.tree.unflatten(structure, merged.values()))
 
-        out, slopes = jax.jvp(
-            of_moving, [primals[i] for i in moving], [tangents[i] for i in moving]
-        )
+        changes = [tangents[i] for i in moving]
+        if if_nan and not is_traced(primals):
+            changes = [_GUARD.bind(change, message=if_nan) for change in changes]
+        out, slopes = jax.jvp(of_moving, [primals[i] for i in moving], changes)
         return fast(*given) if prepared else out, slopes
 
     run.defjvp(rule, symbolic_zeros=True)

@@ -46,14 +46,25 @@ def run(
     start: tuple[PyTree, PyTree] | State,
     tol: Array,
     options: Options,
+    settle: bool = False,
 ) -> Result:
-    """Iterate from a point, or from the state of an earlier run."""
+    """Iterate from a point, or from the state of an earlier run.
+
+    A derivative converges at the iteration's rate however near the start is, so it may lag far
+    behind the point. To `settle` it, it takes all `max_iter` iterations.
+    """
     solver = solver.aiming_at(tol)
     fast = functools.partial(_run, _while, options)
     if not solver.differentiable:
         return fast(solver, problem, start, tol)
     unrolled = functools.partial(_run, _scan, options)
-    return with_derivative_of(fast, unrolled, solver, problem, start, tol)
+    if not settle:
+        return with_derivative_of(fast, unrolled, solver, problem, start, tol)
+
+    def unstopped(_: None, solver: Solver, problem: Problem, start: Any, tol: Array) -> Result:
+        return unrolled(solver, problem, start, jnp.zeros_like(tol))
+
+    return with_derivative_of(fast, unstopped, solver, problem, start, tol, prepare=lambda *_: None)
 
 
 def _is_finite(solver: Solver, point: Point) -> Array:
@@ -68,7 +79,7 @@ def _begin(solver: Solver, problem: Problem, start: State | tuple[PyTree, PyTree
     x, y = (feasible(problem, solver.levels(), i, Block(start[i])).value for i in (0, 1))
     point = described(problem, x, y)
     movement = jnp.full_like(point.coupling, jnp.inf)
-    return _Carry(point, solver.init(point), jnp.int32(0), movement, jnp.int32(_RUNNING))
+    return _Carry(point, solver.begin(problem, point), jnp.int32(0), movement, jnp.int32(_RUNNING))
 
 
 def _run(
@@ -110,7 +121,7 @@ def _run(
         row = _row(problem, new.point, step.info, options)
         return new, jax.tree.map(lambda entry: jnp.where(taken, entry, jnp.nan), row)
 
-    valid = _is_finite(solver, first.point) & is_valid(problem) & (tol >= 0)
+    valid = _is_finite(solver, first.point) & is_valid(problem) & solver.is_valid() & (tol >= 0)
     last, rows = loop(advance, first._replace(status=judge(first, valid, False)), options)
     return _result(problem, first, last, rows, options)
 
@@ -118,7 +129,9 @@ def _run(
 def _row(problem: Problem, point: Point, info: tuple, options: Options) -> Any:
     if not options.history:
         return None
-    values = jnp.concatenate([point.objectives, jnp.stack(info).astype(point.coupling.dtype)])
+    values = jnp.concatenate(
+        [point.objectives, jnp.stack([jnp.asarray(v, point.coupling.dtype) for v in info])]
+    )
     return values, options.record and options.record(problem, point.x.value, point.y.value)
 
 

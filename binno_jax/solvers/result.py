@@ -108,7 +108,7 @@ class Result(Struct):
 
     def _words(self, status: Status, far: bool) -> str:
         memory = {} if self.state is None else self.state.memory
-        followed_path, words = "anchor" in memory, _MESSAGES
+        followed_path, words = "anchor" in memory or "fading" in memory, _MESSAGES
         if followed_path:
             words = words | _ON_THE_PATH | (_LOCALLY if memory.get("local", False) else {})
             far &= status != Status.CONVERGED  # which rests on a finer test

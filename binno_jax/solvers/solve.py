@@ -14,16 +14,18 @@ from binno_jax._core.types import PyTree
 from binno_jax._core.validate import as_float, is_traced
 from binno_jax.couplings.base import BaseCoupling
 from binno_jax.problem import Problem, couplings, is_valid
-from binno_jax.solvers import driver
+from binno_jax.prox import Rank, Sphere, TopK, structure
+from binno_jax.solvers import differences, driver
 from binno_jax.solvers.auto import implicit
-from binno_jax.solvers.auto.path import Path
-from binno_jax.solvers.base import evaluate
+from binno_jax.solvers.auto.choice import Choice
+from binno_jax.solvers.base import Solver, evaluate
 from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.derivatives import refuse_derivative
 from binno_jax.solvers.domains import feasible
 from binno_jax.solvers.driver import Options
-from binno_jax.solvers.methods import SOLVERS, check_state, checked
+from binno_jax.solvers.methods import METHODS, check_state, checked, solver_of
+from binno_jax.solvers.own import Method
 from binno_jax.solvers.residual import lower_residual
 from binno_jax.solvers.result import Result, State, Status
 
@@ -40,7 +42,7 @@ def solve(
     x0: PyTree,
     y0: PyTree,
     *,
-    method: str = _AUTO,
+    method: str | Method = _AUTO,
     max_iter: int = 1000,
     tol: ArrayLike = 1e-6,
     history: bool = True,
@@ -58,7 +60,8 @@ def solve(
         method: "auto" finds the bi-level solution, a local one if the problem is not convex.
             "binno", "binno-accelerated" and "binno-midpoint" are the paper's method, which stops
             where the levels conflict; "palm" and "bigsam" are its baselines. All but "binno" and
-            "binno-accelerated" can be differentiated.
+            "binno-accelerated" can be differentiated. To set α, β or a step, or to run a method of
+            your own, give an instance from `binno_jax.methods`.
         max_iter: the most iterations this call takes. Those of "auto" are Newton steps, of which
             it seldom needs more than a few hundred.
         tol: the relative accuracy that "auto" aims at. The others stop when neither block changes
@@ -79,26 +82,27 @@ def solve(
     >>> round(float(result.x), 3), round(float(result.y), 3)
     (1.0, 1.0)
     """
-    if method is _AUTO:
-        method = state.method if isinstance(state, State) else "auto"
-    options = checked(Options(method, max_iter, history, progress, record), tol)
+    if method is _AUTO and isinstance(state, State) and state.method in METHODS:
+        method = state.method
+    options = checked(Options(method, max_iter, history, progress, record), tol)  # type: ignore[arg-type]
+    solver, name = solver_of(method), options.method
     x0, y0 = checked_point(problem, x0, y0, ("x0", "y0"))
     if state is not None:
-        check_state(state, method, jax.tree.map(jnp.shape, (x0, y0)))
+        check_state(state, name, jax.tree.map(jnp.shape, (x0, y0)))
     room.require_room(room.history_bytes(options.max_iter * options.history), "the history")
-    if problem.upper_coupling is not None and not SOLVERS[method].takes_upper_coupling:
+    if problem.upper_coupling is not None and not solver.takes_upper_coupling:
         raise ValueError(
-            f"method {method!r} needs both levels to share one coupling, so it cannot serve an "
+            f"method {name!r} needs both levels to share one coupling, so it cannot serve an "
             "upper_coupling; use method='auto'"
         )
     problem = up_to_date(problem, x0, y0)
-    arguments = problem, (x0, y0), state, tol
-    if method == "auto" and is_traced(arguments):
-        result = _solve(*jax.tree.map(_as_constant, arguments), options)
+    arguments = solver, problem, (x0, y0), state, tol
+    if name == "auto" and is_traced(arguments):
+        result = _solve(*jax.tree.map(_as_constant, arguments), options)[0]
         return implicit.differentiable(problem, (x0, y0), result)
-    result = _solve(*arguments, options)
-    if not is_traced(result) and int(result.n_iter) == 0:
-        _explain_start(problem, method, (x0, y0), Status(int(result.status)))
+    result, contradicted = _solve(*arguments, options)
+    if not is_traced(result) and int(result.status) in (Status.NONFINITE, Status.INFEASIBLE):
+        _explain(problem, solver, (x0, y0), result, contradicted)
     return result
 
 
@@ -152,39 +156,62 @@ def _coupling_value(coupling: BaseCoupling, x: PyTree, y: PyTree) -> Array:
 
 @functools.partial(compilation.jit, static="options")
 def _solve(
-    problem: Problem, start: Blocks, state: State | None, tol: Array, options: Options
-) -> Result:
-    solver = SOLVERS[options.method]
+    solver: Solver,
+    problem: Problem,
+    start: Blocks,
+    state: State | None,
+    tol: Array,
+    options: Options,
+) -> tuple[Result, Array]:
+    """The result, and for each coupling whether its gradient contradicts its value there."""
     if not solver.differentiable:
-        problem, start, state = refuse_derivative((problem, start, state), options.method)
-    if isinstance(solver, Path):
-        solver = solver.serving(problem)
+        given = solver, problem, start, state
+        solver, problem, start, state = refuse_derivative(given, options.method)
     tol = jnp.asarray(tol, jax.tree.leaves(start)[0].dtype)
+    solver = trees.cast(solver, tol.dtype)
     with jax.default_matmul_precision("highest"):
-        result = driver.run(solver, problem, state or start, tol, options)
+        solver = solver.serving(problem, start)
+        result = driver.run(solver, problem, state or start, tol, options, settle=True)
         assert result.state is not None
-        reach = result.state.memory.get("reach", trees.norm(start))
-        result = result.replace(lower_residual=lower_residual(problem, result.x, result.y, reach))
-    if options.method != "auto":
-        return result
-    # Domains with no common point leave a penalty infinite at the projected start.
-    point = evaluate(problem, result.x, result.y)
-    apart = jnp.isinf(point.penalties).any() & jnp.isfinite(point.coupling) & is_valid(problem)
-    status = jnp.where(apart & (result.n_iter == 0), Status.INFEASIBLE, result.status)
-    return result.replace(status=status.astype(jnp.int32))
+        end, reach = (result.x, result.y), result.state.memory.get("reach", trees.norm(start))
+        result = result.replace(lower_residual=lower_residual(problem, *end, reach))
+        named = _named_couplings(problem).values()
+        contradicted = jnp.asarray([differences.is_contradicted(c, start, end) for c in named])
+    status = jnp.where(contradicted.any(), Status.NONFINITE, result.status)
+    if options.method == "auto" and any(p.constrained for p in problem.upper):
+        # Domains with no common point leave a penalty infinite at the projected start.
+        point = evaluate(problem, *end)
+        apart = jnp.isinf(point.penalties).any() & jnp.isfinite(point.coupling) & is_valid(problem)
+        status = jnp.where(apart & (result.n_iter == 0), Status.INFEASIBLE, status)
+    return result.replace(status=status.astype(jnp.int32)), contradicted
 
 
-def _explain_start(problem: Problem, method: str, start: Blocks, status: Status) -> None:
-    """Raise if the run could not even begin."""
-    if status not in (Status.NONFINITE, Status.INFEASIBLE):
+def _explain(
+    problem: Problem, solver: Solver, start: Blocks, result: Result, contradicted: Array
+) -> None:
+    """Raise if the run failed through a fault of the problem, or could not even begin."""
+    for name, is_wrong in zip(_named_couplings(problem), contradicted, strict=True):
+        if is_wrong:
+            raise ValueError(
+                f"the {name}'s gradient does not match its value: check grad_x, grad_y and any "
+                "jax.custom_vjp, as check_gradients(problem, x, y) does"
+            )
+    levels = solver.levels()
+    if int(result.n_iter) == 0:
+        x, y = (feasible(problem, levels, i, Block(v)).value for i, v in enumerate(start))
+        for name, coupling in _named_couplings(problem).items():
+            if not jnp.isfinite(coupling.value(x, y)):
+                raise ValueError(f"the {name} is NaN or Inf at the start; check it and its data")
+        if not all(jnp.isfinite((problem.psi1, problem.psi2)[level](x, y)) for level in levels):
+            raise ValueError(
+                "a penalty is not finite at the projected start: the two levels' constraints may "
+                "have no point in common"
+            )
+    if len(levels) == 1 or isinstance(solver, Choice):
         return
-    levels = SOLVERS[method].levels()
-    x, y = (feasible(problem, levels, i, Block(v)).value for i, v in enumerate(start))
-    for name, coupling in _named_couplings(problem).items():
-        if not jnp.isfinite(coupling.value(x, y)):
-            raise ValueError(f"the {name} is NaN or Inf at the start; check it and its data")
-    if not all(jnp.isfinite((problem.psi1, problem.psi2)[level](x, y)) for level in levels):
-        raise ValueError(
-            "a penalty is not finite at the projected start: the two levels' constraints may "
-            "have no point in common"
-        )
+    for piece in (p for whole in problem.upper + problem.lower for p in structure.pieces(whole)):
+        if type(piece) in (Rank, Sphere, TopK):
+            raise ValueError(
+                f"{type(piece).__name__} is not a convex set, so the average of two steps left "
+                "it; use method='auto' or 'palm'"
+            )

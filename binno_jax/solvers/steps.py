@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,11 @@ def step_size(lipschitz: Array, cap: Scalar = jnp.inf) -> Array:
     curved = lipschitz > jnp.finfo(lipschitz.dtype).tiny
     step = jnp.minimum(jnp.where(curved, 1 / jnp.where(curved, lipschitz, 1), jnp.inf), cap)
     return jnp.where(jnp.isinf(step), 1, step).astype(lipschitz.dtype)
+
+
+def are_positive(given: PyTree) -> Array:
+    """Whether all the steps that a user gave are."""
+    return jnp.asarray([step > 0 for step in jax.tree.leaves(given)], bool).all()
 
 
 def along(coupling: BaseCoupling, index: int, other: Block) -> Callable[[PyTree], Array]:

@@ -25,6 +25,7 @@ SECTIONS = {
     "first_call": "first_call",
     "scale": "footprint",
     "bilevel": "bilevel",
+    "hyperparameters": "hyperparameters",
     "ratings": "footprint",
 }
 

@@ -169,3 +169,18 @@ def test_an_upper_coupling_is_checked_too():
     g = bj.Coupling(lambda x, y: (x - y) ** 2, grad_x=lambda x, y: x - y)
     report = bj.check_gradients(bj.Problem(lambda x, y: x * y, free, free, g), 1.0, 3.0)
     assert report.failed == ("upper_grad_x",) and "upper_lipschitz_y  ok" in repr(report)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.1])
+def test_a_custom_vjp_is_judged_by_differences(factor):
+    @jax.custom_vjp
+    def waves(x):
+        return jnp.sum(jnp.sin(x))
+
+    waves.defvjp(lambda x: (waves(x), x), lambda x, g: (factor * g * jnp.cos(x),))
+    free, x = (bj.prox.Zero(),) * 2, np.array([0.3, -1.0, 2.0])
+    problem = bj.Problem(lambda x, y: waves(x), free, free)
+    assert bj.check_gradients(problem, x, None).failed == ("grad_x",) * (factor != 1)
+    if factor == 1:
+        products = bj.descent_products(problem, x, None, step=0.1)
+        assert float(products.q1) == pytest.approx(np.sum(np.cos(x) ** 2), rel=1e-5)

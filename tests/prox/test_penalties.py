@@ -156,3 +156,13 @@ def test_complex_numbers_are_refused(penalty):
 def test_bad_parameters_are_named(make, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         make()
+
+
+@pytest.mark.parametrize(
+    ("ball", "nearest"), [(prox.L2Ball, [0.6, -0.8]), (prox.L1Ball, [0.0, -1.0])]
+)
+def test_a_ball_along_an_axis(ball, nearest):
+    v, along = jnp.array([[3.0, 0.1], [-4.0, 0.2]]), ball(1.0, axis=0)
+    near = jax.jit(along.project)(v)
+    np.testing.assert_allclose(near, np.column_stack([nearest, [0.1, 0.2]]), atol=1e-6)
+    assert along.value(near) == 0 and along.value(v) == np.inf == ball(1.0).value(near)

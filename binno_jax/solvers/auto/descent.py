@@ -10,6 +10,7 @@ from binno_jax.solvers.auto.linear import Solution
 from binno_jax.solvers.auto.model import Model
 from binno_jax.solvers.auto.stage import Objective, Split, Stage
 from binno_jax.solvers.auto.track import MEASURE, Facts, Track, acceptable, amended
+from binno_jax.solvers.sums import totals
 
 # A relative error that leaves the point in the right place.
 _ROUGHLY = 1e-2
@@ -83,7 +84,9 @@ def descend(
     # Where H is concave, an envelope that is too soft lets the point escape.
     escaping = newtons.indefinite & (jnp.abs(gaps).max() > jnp.abs(stage.z).max() / 4)
     unsettled = stage._replace(steps=jnp.where(escaping, 0.1, 1) * stage.steps)
-    facts = watch_for_fading(track.facts, model.scales[1], units.size, stage.z, reach, quiet)
+    facts = watch_for_fading(
+        track.facts, model.scales[1], units.size, trees.norm(stage.z), reach, quiet
+    )
     work = amended(track.work, converged, gaps=gaps)._replace(
         damping=_damping(track.work.damping, length, damped, quiet, most),
         length=length,
@@ -135,13 +138,14 @@ def _with_multipliers(
 
 
 def watch_for_fading(
-    facts: Facts, scales: Array, old_size: Array, z: Array, stride: Array, quiet: Array
+    facts: Facts, scales: Array, old_size: Array, size: Array, stride: Array, quiet: Array
 ) -> Facts:
     """A loss with no minimum flattens as the point grows, until its gradient rounds to zero."""
-    size, eps = trees.norm(z), jnp.finfo(z.dtype).eps
-    flattened = jnp.any((scales > 0) & (scales < eps**0.5 * facts.peak))
-    vanished = scales.max() < eps**2 * facts.peak.max()
-    fading = flattened & (size > old_size) & (stride > _ROUGHLY)
+    eps = jnp.finfo(scales.dtype).eps
+    faint = (scales > 0) & (scales < eps**0.5 * facts.peak)
+    flattened, most, peak = totals(faint, largest=(scales, facts.peak))
+    vanished = most < eps**2 * peak
+    fading = (flattened > 0) & (size > old_size) & (stride > _ROUGHLY)
     return facts._replace(
         fading=fading | (facts.fading & (quiet | vanished | (stride > _ROUGHLY / 10))),
         peak=jnp.maximum(facts.peak, scales),

@@ -8,6 +8,7 @@ from jax import Array, lax
 from binno_jax._core import batching
 from binno_jax._core.linalg import divide, eigh, inner, mm
 from binno_jax.solvers.curvature import Map
+from binno_jax.solvers.sums import totals
 
 #: Up to this many unknowns the system is always dense.
 ALWAYS_DENSE = 100
@@ -63,25 +64,29 @@ def _dense(system: System, b: Array) -> Solution:
 def conjugate_gradients(system: System, b: Array, accuracy: Array | float, most: int) -> Solution:
     """At most `most` rounds. At negative curvature it stops, with a direction of descent."""
     # The residual must fall in both metrics, since either alone hides some coordinates.
-    weights = jnp.stack([1 / system.diagonal, system.metric.min() / system.metric])
-    unit = jnp.abs(b * jnp.sqrt(weights[0])).max()
+    weights = 1 / system.diagonal, 1 / system.metric
+    tops = totals(largest=(jnp.abs(b * jnp.sqrt(weights[0])), weights[1]))
+    weights, unit = (weights[0], weights[1] / tops[1]), tops[0]
     b = divide(b, unit)
-    first = jnp.sum(weights * b[None] ** 2, axis=1)
+
+    def squares(v: Array) -> tuple[Array, ...]:
+        return totals(weights[0] * v * v, weights[1] * v * v)
 
     def unmet(carry: tuple) -> Array:
-        return jnp.any(carry[3] > accuracy**2 * first)
+        return (carry[3][0] > accuracy**2 * first[0]) | (carry[3][1] > accuracy**2 * first[1])
 
     def advance(carry: tuple) -> tuple:
-        x, residual, direction, squares, _, count = carry
+        x, residual, direction, old, _, count = carry
         image = system.product(direction)
-        bend = jnp.sum(direction * image)
-        length = jnp.where(bend > 0, divide(squares[0], bend), 0)
+        bend = mm(direction, image)
+        length = jnp.where(bend > 0, divide(old[0], bend), 0)
         x += jnp.where((bend > 0) | (count > 0), length, 1) * direction
         residual -= length * image
-        new = jnp.sum(weights * residual[None] ** 2, axis=1)
-        direction = weights[0] * residual + new[0] / squares[0] * direction
+        new = squares(residual)
+        direction = weights[0] * residual + new[0] / old[0] * direction
         return x, residual, direction, new, ~(bend > 0), count + 1
 
+    first = squares(b)
     start = jnp.zeros_like(b), b, weights[0] * b, first, jnp.asarray(False), jnp.int32(0)
     last = batching.while_loop(lambda c: unmet(c) & ~c[4] & (c[5] < most), advance, start)
     return Solution(unit * last[0], unit * last[1], ~unmet(last), last[4])
@@ -89,12 +94,22 @@ def conjugate_gradients(system: System, b: Array, accuracy: Array | float, most:
 
 def solve(system: System, b: Array, accuracy: Array, dense: Array) -> tuple[Solution, Array]:
     """The solution, and whether later systems should be `dense` from the start."""
-    size = len(b)
-    if size <= ALWAYS_DENSE:
+    if len(b) <= ALWAYS_DENSE:
         return _dense(system, b), dense
+    return solve_cheaply(system, b, accuracy, dense)
+
+
+def solve_cheaply(
+    system: System, b: Array, accuracy: Array | float, dense: Array, concave: bool = False
+) -> tuple[Solution, Array]:
+    """Like `solve`, but by conjugate gradients first however small the system is.
+
+    If the matrix may be `concave`, their stopping at negative curvature is no failure.
+    """
+    size = len(b)
     if size > MOST_DENSE:
         return conjugate_gradients(system, b, accuracy, 2000), dense
     # By then a decomposition would have been cheaper.
     found = conjugate_gradients(system, jnp.where(dense, 0, b), accuracy, 4 * size)
-    dense |= ~found.accurate
+    dense |= ~(found.accurate | (found.indefinite & concave))
     return batching.rarely(dense & b.any(), lambda: _dense(system, b), found), dense

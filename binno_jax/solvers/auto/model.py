@@ -13,6 +13,7 @@ from binno_jax.solvers import curvature
 from binno_jax.solvers.auto.linear import System
 from binno_jax.solvers.auto.stage import Objective, Slopes, Split, Stage
 from binno_jax.solvers.curvature import Map
+from binno_jax.solvers.sums import totals
 
 # The standard damping, as a share of the upper level's curvature. It keeps the system regular
 # where solutions are not unique, and hides nothing that the upper level can tell apart.
@@ -93,7 +94,7 @@ class Model(NamedTuple):
             return sum(rest, self.couplings(weights, v) + diagonal * v)
 
         sizes = (1 + weights[1]) * self.scales[1] + weights[0] * self.scales[0] + ridge
-        sizes = jnp.where(is_even(sizes) & (sizes > 0), curvature.typical(sizes), _levelled(sizes))
+        sizes = evened(sizes)
         probe = curvature.scattered(diagonal)[0]
         for level, place, times in self.opaque:
             bend = jnp.abs(jnp.sum(probe * times(probe))) / jnp.sum(probe[place] ** 2)
@@ -153,7 +154,14 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
 
 def is_even(curvatures: Array) -> Array:
     """Whether those that are not zero are too alike to be worth scaling."""
-    return curvatures.max() <= _EVEN * jnp.min(jnp.where(curvatures > 0, curvatures, jnp.inf))
+    most, least = totals(largest=(curvatures, jnp.where(curvatures > 0, -curvatures, -jnp.inf)))
+    return most <= _EVEN * -least
+
+
+def evened(curvatures: Array) -> Array:
+    """The curvatures to scale conjugate gradients by."""
+    alike = is_even(curvatures) & (curvatures > 0)
+    return jnp.where(alike, curvature.typical(curvatures), _levelled(curvatures))
 
 
 def _levelled(values: Array) -> Array:

@@ -4,15 +4,19 @@ Solving the lower level first gives the point its natural size. It also keeps a 
 from being pulled into a stationary point of the upper level, such as the origin of a product.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide
+from binno_jax.problem import Problem
 from binno_jax.solvers import curvature, residual
 from binno_jax.solvers.auto.model import Model, Units
 from binno_jax.solvers.auto.stage import Objective, Stage
 from binno_jax.solvers.auto.track import MEASURE, STEP, Anchor, Track, amended, chosen
+from binno_jax.solvers.curvature import Blocks
 
 # The upper level's first curvature, as a share of the lower level's.
 _PULL = 0.03
@@ -67,28 +71,38 @@ def open_path(objective: Objective, track: Track, model: Model) -> Track:
 
 
 def _way_down(objective: Objective, track: Track, model: Model) -> tuple[Array, Array]:
-    """Whether the point is a saddle of the lower level, as zeros often are, and a point below."""
-    z, problem = track.point, objective.problem
-    length = _PULL * jnp.where(track.facts.reach > 0, track.facts.reach, 1)
+    z, level = track.point, track.parts[0] + track.parts[3]
+    level -= 16 * jnp.finfo(z.dtype).eps * (jnp.abs(level) + model.units.weighted_size**2)
+    slopes = jnp.abs(model.slopes.coupling + model.slopes.lower)
+    level -= jnp.sum(slopes * jnp.abs(track.stage.z - z))
+    level -= 2 * jnp.abs(track.parts[0] - objective.coupling(track.stage.z))
+    return way_down(objective.problem, objective.blocks, z, track.facts.reach, level, slopes)
+
+
+def way_down(
+    problem: Problem,
+    blocks: Callable[[Array], Blocks],
+    z: Array,
+    size: Array,
+    level: Array,
+    slopes: Array,
+) -> tuple[Array, Array]:
+    """Whether z is a saddle of the lower level, as zeros often are, and a point below `level`."""
     # Positive, to respect the commonest constraint. A product falls for one of the two signs.
     direction = jnp.abs(curvature.scattered(z)[0])
-    direction *= length / trees.norm(direction)
-    in_x = jnp.arange(len(z)) < objective.places[0].stop
+    direction *= _PULL * jnp.where(size > 0, size, 1) / jnp.sqrt(jnp.sum(direction**2))
+    in_x = jnp.arange(len(z)) < trees.size(blocks(z)[0])
 
     def nearby(signs: Array) -> Array:
         return z + jnp.where(in_x, signs[0], signs[1]) * direction
 
     def lower_value(signs: Array) -> Array:
-        x, y = objective.blocks(nearby(signs))
+        x, y = blocks(nearby(signs))
         allowed = jnp.isfinite(problem.upper[0].value(x) + problem.upper[1].value(y))
         value = problem.psi2(x, y).astype(z.dtype)
         return jnp.where(allowed & jnp.isfinite(value), value, jnp.inf)
 
     signs = jnp.asarray([[1, 1], [1, -1], [1, 0], [0, 1]], z.dtype)
-    values, level = lax.map(lower_value, signs), track.parts[0] + track.parts[3]
-    level -= 16 * jnp.finfo(z.dtype).eps * (jnp.abs(level) + model.units.weighted_size**2)
+    values = lax.map(lower_value, signs)
     # What a convex function could fall by, given its slope, is no sign of a saddle.
-    slopes = model.slopes.coupling + model.slopes.lower
-    level -= jnp.sum(jnp.abs(slopes) * (direction + jnp.abs(track.stage.z - z)))
-    level -= 2 * jnp.abs(track.parts[0] - objective.coupling(track.stage.z))
-    return values.min() < level, nearby(signs[values.argmin()])
+    return values.min() < level - jnp.sum(slopes * direction), nearby(signs[values.argmin()])

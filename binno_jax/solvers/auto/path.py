@@ -32,6 +32,7 @@ from binno_jax.solvers.auto.track import (
     to_memory,
 )
 from binno_jax.solvers.base import Memory, Point, Solver, Step, described
+from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.result import State
 
 # Objectives within this many ulps of a state's are taken to be of the same problem.
@@ -59,7 +60,7 @@ class Path(Solver):
     tol: Scalar = 0.0
     signature: Array | int = 0
 
-    def serving(self, problem: Problem) -> Self:
+    def serving(self, problem: Problem, start: Blocks) -> Self:
         """The method, able to tell this problem's states from those with other bounds or radii."""
         signature = jnp.uint32(0)
         for leaf in jax.tree.leaves((problem.upper, problem.lower)):

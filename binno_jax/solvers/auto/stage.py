@@ -16,7 +16,7 @@ from binno_jax._core import trees
 from binno_jax._core.block import Block
 from binno_jax._core.linalg import finite
 from binno_jax.couplings.base import BaseCoupling
-from binno_jax.problem import Problem
+from binno_jax.problem import Problem, has_upper
 from binno_jax.prox import SquaredL2, Zero, structure
 from binno_jax.prox.base import VANISHING
 from binno_jax.prox.entrywise import elastic_box
@@ -65,7 +65,9 @@ class Objective:
         forms = [[elastic_box(level[i], like[i]) for i in (0, 1)] for level in levels]
         #: The level and block of each penalty that is known only by its value and prox.
         self.opaque = [(level, i) for level, i in present if forms[level][i] is None]
-        self.has_kinks = any(type(levels[k][i]) not in (Zero, SquaredL2) for k, i in present)
+        self.has_kinks = not all(
+            structure.is_made_of(levels[k][i], Zero, SquaredL2) for k, i in present
+        )
         rows = [
             [form or elastic_box(Zero(), block) for form, block in zip(row, like, strict=True)]
             for row in forms
@@ -74,9 +76,7 @@ class Objective:
             jnp.stack([ravel_pytree(pair)[0] for pair in both])
             for both in zip(*(zip(*row, strict=True) for row in rows), strict=True)
         )
-        self.has_upper = problem.upper_coupling is not None or any(
-            type(penalty) is not Zero for penalty in problem.upper
-        )
+        self.has_upper = has_upper(problem)
         self.is_convex = all(structure.is_convex(levels[k][i]) for k, i in present)
         # Without a lower penalty, the H in ψ1 cannot tell lower solutions apart.
         self.counts_coupling = problem.upper_coupling is None and not all(
