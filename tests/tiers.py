@@ -49,6 +49,7 @@ solvers/test_single.py::test_the_derivative_on_raw_features_in_float32
 solvers/test_single.py::test_it_steps_off_a_saddle_and_goes_on_in_pieces
 solvers/test_single.py::test_derivatives_in_a_weight_and_in_a_bound
 solvers/test_methods.py::test_bigsam_with_an_upper_coupling_over_two_blocks
+solvers/test_in_factorize.py::test_a_sweep_takes_a_users_method
 solvers/test_raw.py::test_tables_as_they_come
 solvers/test_raw.py::test_a_validation_loss_in_a_ball
 solvers/test_raw.py::test_memory_is_linear_in_the_unknowns

@@ -23,6 +23,7 @@ from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
 from binno_jax.matrices.containers import labels_of
 from binno_jax.matrices.padding import Padding
+from binno_jax.solvers.own import Method
 from binno_jax.solvers.result import State
 
 
@@ -31,7 +32,7 @@ def factorize(
     rank: int | None = None,
     *,
     model: Model | None = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     init: tuple[ArrayLike, ArrayLike] | None = None,
     key: Key | None = None,
     max_iter: int = 1000,
@@ -64,7 +65,7 @@ def factorize(
             be done under `jit` or `vmap`.
         model: `SLRF` (the default) or `RMC`. With no weight and no `slack`, "auto" learns each
             component's shrinkage and sparsity; otherwise omitted weights come from the data.
-        method: "auto", or a first-order method: "binno", "binno-accelerated", "binno-midpoint",
+        method: "auto", one from `methods`, or "binno", "binno-accelerated", "binno-midpoint",
             "palm" or "bigsam". The last three can be differentiated.
         init: a start (X, Y). "auto" takes from it only the rotation that its search begins at,
             unless it learns a nonnegative fit.

@@ -28,7 +28,7 @@ from binno_jax.factorization.weighted import bilevel, first_order, lower
 from binno_jax.matrices.adjusted import Adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.solvers.derivatives import refuse_derivative
-from binno_jax.solvers.methods import SOLVERS
+from binno_jax.solvers.methods import solver_of
 from binno_jax.solvers.residual import lower_residual
 from binno_jax.solvers.result import Status
 
@@ -88,7 +88,7 @@ def _finished(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
 
 def _admitted(inputs: Inputs, plan: Plan) -> Inputs:
     """The inputs in the data's type, closed to autodiff if the method cannot serve it."""
-    if plan.is_auto or not SOLVERS[plan.options.method].differentiable:
+    if plan.is_auto or not solver_of(inputs.method or plan.options.method).differentiable:
         inputs = refuse_derivative(inputs, plan.options.method)
     return trees.cast(inputs, inputs.coupling.data.dtype)
 

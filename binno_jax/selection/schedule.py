@@ -9,6 +9,7 @@ import jax
 from binno_jax._core import room
 from binno_jax.factorization.request.arguments import memory_estimate
 from binno_jax.factorization.request.plan import Inputs, Plan
+from binno_jax.solvers.own import is_own
 
 # Rough seconds of one CPU core. They steer the speed of a sweep, not what it computes.
 _COMPILATION = 8.0
@@ -88,7 +89,7 @@ def schedule(inputs: Inputs, plan: Plan, ranks: Sequence[int], n_init: int) -> S
     starts = -(-n_init // devices)
     seconds = {rank: _member_seconds(inputs, plan, rank) for rank in ranks}
     stored = padded_ranks({rank: starts * time for rank, time in seconds.items()}, _COMPILATION)
-    if callable(plan.prefer):  # it would be shown the padding
+    if callable(plan.prefer) or is_own(inputs.method):  # it would be shown the padding
         stored = {rank: rank for rank in ranks}
     if inputs.known_count < max(ranks):  # the algorithm expects a place for a free component
         stored = {rank: max(top, inputs.known_count + 1) for rank, top in stored.items()}

@@ -26,6 +26,8 @@ from binno_jax.selection.result import TOO_SHORT, Sweep
 from binno_jax.selection.schedule import schedule
 from binno_jax.selection.stability import agreement
 from binno_jax.selection.starts import random_starts
+from binno_jax.solvers.methods import solver_of
+from binno_jax.solvers.own import Method
 from binno_jax.solvers.result import Status
 
 _FIELDS = ("error", "psi1", "psi2", "lower_gap", "n_iter", "status")
@@ -38,7 +40,7 @@ def rank_sweep(
     n_init: int = 10,
     key: Key = 0,
     model: Model | None = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     max_iter: int = 1000,
     tol: ArrayLike = 1e-6,
     slack: ArrayLike | None = None,
@@ -92,7 +94,8 @@ def rank_sweep(
     if not np.isfinite(starts.outline.values):
         raise ValueError(f"the matrix's squares overflow {starts.outline.dtype}; rescale it")
 
-    objective = "psi2" if method == "palm" else "psi1" if prefer == "sparse" else "preference"
+    lower_only = solver_of(method).levels() == (1,)
+    objective = "psi2" if lower_only else "psi1" if prefer == "sparse" else "preference"
     tally = _Tally(ranks, n_init, objective, inputs.known_count)
     problems = dict.fromkeys(ranks, inputs)
     found = [Suggestion()]
@@ -107,7 +110,7 @@ def rank_sweep(
     best = {r: tally.best[r][2].replace(row_labels=rows, column_labels=columns) for r in ranks}
     sweep = Sweep(
         ranks=ranks,
-        method=method,
+        method=plan.options.method,
         **tally.fields,
         best=jax.device_put(best),
         best_member=np.array([tally.best[rank][1] for rank in ranks]),

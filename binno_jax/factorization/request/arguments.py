@@ -71,6 +71,7 @@ def prepare(matrix: MatrixLike, rank: int, request: Request) -> tuple[Inputs, Pl
         known,
         levels.captured_by(request.prefer, data, plan.rank, alone),
         levels=means,
+        method=None if isinstance(request.method, str) else request.method,
     )
     return inputs, plan
 

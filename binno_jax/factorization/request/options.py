@@ -12,6 +12,8 @@ from binno_jax._core.types import Key, MatrixLike, PyTree
 from binno_jax._core.validate import check_choice, check_scalar
 from binno_jax.couplings import losses
 from binno_jax.factorization.models import SLRF, Model, formulate
+from binno_jax.solvers.methods import plainest
+from binno_jax.solvers.own import Method
 from binno_jax.solvers.result import State
 
 #: The upper level: a name, or a function of (X, Y) that is to be made small.
@@ -23,7 +25,7 @@ class Request:
     """`factorize`'s keywords, with its defaults. Every entry point carries them as this."""
 
     model: Model | None = None
-    method: str = "auto"
+    method: str | Method = "auto"
     init: tuple[ArrayLike, ArrayLike] | None = None
     key: Key | None = None
     max_iter: int = 1000
@@ -45,6 +47,9 @@ class Request:
     uncertainty: MatrixLike | None = None
     known: MatrixLike | None = None
     prefer: Preference = "sparse"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method", plainest(self.method))
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], **changes: Any) -> Self:

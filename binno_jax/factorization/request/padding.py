@@ -12,6 +12,7 @@ from binno_jax.factorization.request.arguments import memory_estimate
 from binno_jax.factorization.request.buckets import Size
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices.padding import Margin, Padding
+from binno_jax.solvers.own import is_own
 
 # Padding a NumPy array takes the place of the copy that JAX would make. For a JAX array it is one
 # copy more, which beyond this size would show in the time of a quick fit.
@@ -44,6 +45,7 @@ def can_pad(inputs: Inputs, plan: Plan) -> bool:
         type(data.padding) is Padding
         and plan.options.record is None  # it would be shown the padded factors
         and not callable(plan.prefer)  # and so would this
+        and not is_own(inputs.method)
         and draws_by_place(inputs.key)
         and (isinstance(data.values, np.ndarray) or data.values.nbytes <= _MOST_FETCHED_BYTES)
         and 2 * sum(memory_estimate(inputs.coupling, plan)) <= room.capacity()

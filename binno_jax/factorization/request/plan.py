@@ -11,6 +11,7 @@ from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.request.options import Preference
 from binno_jax.factorization.spectrum.survey import Survey
 from binno_jax.solvers.driver import Options
+from binno_jax.solvers.own import Method
 from binno_jax.solvers.result import Result, State
 
 
@@ -58,6 +59,7 @@ class Inputs(NamedTuple):
     captured: tuple[Array, ...] = ()  # tracers that `plan.prefer` closes over
     counted: Array | None = None  # the components beside the known ones, if the rank was learnt
     levels: Array | None = None  # taken off M's columns before they were rounded to its type
+    method: Method | None = None  # if its name in `plan.options` does not say all
 
     @property
     def known_count(self) -> int:

@@ -16,7 +16,8 @@ from binno_jax.factorization.weighted.defaults import surveyed
 from binno_jax.problem import Problem
 from binno_jax.solvers import driver
 from binno_jax.solvers.driver import Options
-from binno_jax.solvers.methods import SOLVERS
+from binno_jax.solvers.methods import solver_of
+from binno_jax.solvers.own import Own
 
 
 def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
@@ -29,7 +30,9 @@ def run(inputs: Inputs, plan: Plan, units: Units | None) -> Outcome:
     if not coupling.quadratic and inputs.state is None and isinstance(start, tuple):
         # A rate near zero under a count is a cliff, on which backtracking would stop the run.
         start = start if inputs.init else balanced(*lifted(coupling.data, start, inputs.rank(plan)))
-    solver, options = SOLVERS[plan.options.method], _in_users_layout(plan.options)
+    solver = solver_of(inputs.method or plan.options.method)
+    solver = solver.replace(transposed=True) if isinstance(solver, Own) else solver
+    options = _in_users_layout(plan.options)
     result = driver.run(solver, inputs.form.problem(coupling), start, inputs.tol, options)
     return Outcome(inputs, found, result)
 
