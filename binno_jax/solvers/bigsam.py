@@ -107,10 +107,12 @@ class Published(BigSam):
         if problem.upper_coupling is not None:
             own, found = _joint(problem.upper_coupling, within, z, constants[1])
             pull, most = trees.add_scaled(pull, 1, own.gradient), jnp.maximum(most, found)
-        length = steps.step_size(most, jnp.inf if smooth else step)
+        length = steps.step_size(most, jnp.where(_has_kinks(upper, z.value), step, jnp.inf))
         length = length if self.upper_step is None else jnp.asarray(self.upper_step, dtype)
 
-        weight = self._weight(k, jnp.where(least > 0, divide(2, length * least), 1))
+        # A prox contracts by 1/(1 + sσ), where a gradient step does by 1 − sσ.
+        lag = divide(2, length * least) + (0 if smooth else 2)
+        weight = self._weight(k, jnp.where(least > 0, lag, 1))
         ends = (
             steps.descend(within, z, Slope(pull, None), length),
             steps.descend(lower, z, slope, step),
@@ -118,6 +120,14 @@ class Published(BigSam):
         new = described(problem, *trees.mix(weight, ends[0].value, ends[1].value))
         memory = {"lipschitz": jnp.stack([constant, most])}
         return Step(new, new.objectives - point.objectives, (weight, weight, step, step), memory)
+
+
+def _has_kinks(penalties: tuple[Penalty, Penalty], z: Blocks) -> Array | bool:
+    form = elastic_box(ByLeaf(penalties), z)
+    if form is None:
+        return True
+    l1, _, low, high = (ravel_pytree(part)[0] for part in form)
+    return jnp.any((l1 > 0) | jnp.isfinite(low) | jnp.isfinite(high))
 
 
 def _joint(coupling: BaseCoupling, penalty: Penalty, z: Block, guess: Array) -> tuple[Slope, Array]:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from binno_jax._core import trees
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import PyTree
-from binno_jax.prox import Penalty
+from binno_jax.prox import Penalty, Zero, structure
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.result import Status
 
@@ -20,7 +20,7 @@ RUNNING = -1
 # dips. These moves look past them before the search ends. In a logarithm they span 1e±5.
 _PROBES = [sign * move for move in (0.25, 0.5, *range(1, 9), 10, 12) for sign in (1, -1)]
 _SHRINK, _GROW = 0.25, 2.0
-_ROUNDING_ULPS = 8
+_ROUNDING_ULPS, _PAIRS = 8, 8
 
 
 class Trial(NamedTuple):
@@ -38,14 +38,31 @@ class _Memory(NamedTuple):
     probes: Array  # how many have been tried; −1 while it descends
     failed: Array  # whether the last step did
     origin: Array
+    pairs: Array  # the latest moves, and the turns of the gradient that they gave
 
 
 def _is_short(move: Array, theta: Array, tol: Array) -> Array:
     return jnp.abs(move).max() <= tol * jnp.maximum(jnp.abs(theta).max(), 1)
 
 
+def _quasi_newton(pairs: Array, gradient: Array) -> Array:
+    """The two loops of L-BFGS, newest pair first. Pairs of zeros do nothing."""
+
+    def remove(v: Array, pair: Array) -> tuple[Array, Array]:
+        share = divide(jnp.sum(pair[0] * v), jnp.sum(pair[0] * pair[1]))
+        return v - share * pair[1], share
+
+    def restore(v: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        (move, turn), share = given
+        return v + (share - divide(jnp.sum(turn * v), jnp.sum(move * turn))) * move, None
+
+    rest, shares = jax.lax.scan(remove, gradient, pairs)
+    rest *= divide(jnp.sum(pairs[0, 0] * pairs[0, 1]), jnp.sum(pairs[0, 1] ** 2))
+    return jax.lax.scan(restore, rest, (pairs, shares), reverse=True)[0]
+
+
 class Search(NamedTuple):
-    """Spectral proximal-gradient steps from the best trial, within a radius."""
+    """Steps from the best trial within a radius: L-BFGS's, or with a penalty proximal ones."""
 
     penalty: Penalty
     unravel: Callable[[Array], PyTree]
@@ -53,8 +70,8 @@ class Search(NamedTuple):
 
     def begin(self, theta: Array) -> _Memory:
         """A first step of 1 changes a weight that is tuned by its logarithm e-fold."""
-        one = jnp.ones((), theta.dtype)
-        return _Memory(one, jnp.inf * one, jnp.int32(-1), jnp.asarray(False), theta)
+        one, pairs = jnp.ones((), theta.dtype), jnp.zeros((_PAIRS, 2, len(theta)), theta.dtype)
+        return _Memory(one, jnp.inf * one, jnp.int32(-1), jnp.asarray(False), theta, pairs)
 
     def after(self, memory: _Memory, best: Trial, trial: Trial, _: Any) -> tuple[Array, Any, Array]:
         """The next θ, the memory and the status."""
@@ -74,6 +91,13 @@ class Search(NamedTuple):
         nudge = divide(radius, steepest)
         speed = divide(jnp.abs(self._descend(best, nudge) - best.theta).max(), nudge)
         ahead = self._descend(best, jnp.minimum(length, divide(radius, speed)))
+        pairs = jnp.concatenate([jnp.stack([move, turn])[None], memory.pairs[:-1]])
+        pairs = jnp.where((bend > 0) & jnp.isfinite(trial.value) & ~probing, pairs, memory.pairs)
+        pairs = jnp.where(resumed | ~(bend > 0) & ~probing, 0, pairs)
+        if structure.is_made_of(self.penalty, Zero):
+            step = _quasi_newton(pairs, best.gradient)
+            step *= jnp.minimum(divide(radius, jnp.abs(step).max()), 1)
+            ahead = jnp.where(pairs[0].any(), best.theta - step, ahead)
         ended = _is_short(ahead - best.theta, best.theta, self.tol)
 
         probes = jnp.where(probing & ~resumed, memory.probes + 1, jnp.where(ended, 0, -1))
@@ -82,7 +106,7 @@ class Search(NamedTuple):
         probe = ravel_pytree(self.penalty.project(self.unravel(best.theta + way)))[0]
         failed = jnp.where(probing, memory.failed & ~resumed, jnp.isinf(trial.value))
         status = jnp.where(failed, Status.STALLED, Status.CONVERGED)
-        memory = _Memory(radius, length, probes, failed, memory.origin)
+        memory = _Memory(radius, length, probes, failed, memory.origin, pairs)
         return (
             jnp.where(probes >= 0, probe, ahead),
             memory,

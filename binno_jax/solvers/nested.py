@@ -85,7 +85,7 @@ def solve_nested(
         theta0: the start, any pytree. Tune a positive weight by its logarithm.
         x0, y0: the start of the first inner solve.
         penalty: on θ, such as `prox.Box(0, 1)`.
-        optimizer: any of optax's. By default, proximal-gradient steps whose lengths are learnt.
+        optimizer: any of optax's. By default L-BFGS or, with a penalty, proximal-gradient steps.
         max_iter: the most trials.
         tol: it ends when no entry of θ moves by more than this, times θ's size if that is over 1.
 
