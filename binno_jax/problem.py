@@ -7,7 +7,7 @@ from jax import Array
 
 from binno_jax._core.struct import Struct
 from binno_jax._core.types import PyTree
-from binno_jax.couplings.base import BaseCoupling
+from binno_jax.couplings.base import BaseCoupling, NoCoupling
 from binno_jax.couplings.functions import Coupling
 from binno_jax.prox import Penalty, Zero, structure
 from binno_jax.prox.leaves import as_penalty
@@ -17,7 +17,7 @@ class Problem(Struct):
     """Minimise ψ1 = f1(x) + g1(y) + H(x, y) over the minimisers of ψ2 = f2(x) + g2(y) + H(x, y).
 
     Args:
-        coupling: H, as a function of (x, y) that returns a scalar, or as a `Coupling`.
+        coupling: H, as a function of (x, y) that returns a scalar, as a `Coupling`, or None.
         upper: the penalties (f1, g1). Each may be a pytree of penalties, as a prefix of its block.
         lower: the penalties (f2, g2).
         upper_coupling: a smooth g(x, y), given like H, that takes the place of H in ψ1.
@@ -38,6 +38,8 @@ class Problem(Struct):
     upper_coupling: Any = None
 
     def __post_init__(self) -> None:
+        if self.coupling is None:
+            object.__setattr__(self, "coupling", NoCoupling())
         if not isinstance(self.coupling, BaseCoupling):
             object.__setattr__(self, "coupling", Coupling(self.coupling))
         if not isinstance(self.upper_coupling, BaseCoupling | None):

@@ -50,6 +50,12 @@ solvers/test_single.py::test_it_steps_off_a_saddle_and_goes_on_in_pieces
 solvers/test_single.py::test_derivatives_in_a_weight_and_in_a_bound
 solvers/test_methods.py::test_bigsam_with_an_upper_coupling_over_two_blocks
 solvers/test_in_factorize.py::test_a_sweep_takes_a_users_method
+solvers/test_composed.py::test_against_highs_in_two_stages
+solvers/test_composed.py::test_an_image_from_some_of_its_pixels
+solvers/test_composed.py::test_degenerate_programmes_and_those_with_no_solution[True]
+solvers/test_composed.py::test_a_large_sparse_matrix
+solvers/test_composed.py::test_both_blocks_with_a_penalty_for_each_leaf
+solvers/test_composed.py::test_a_kink_in_a_coupling_is_named
 solvers/test_raw.py::test_tables_as_they_come
 solvers/test_raw.py::test_a_validation_loss_in_a_ball
 solvers/test_raw.py::test_memory_is_linear_in_the_unknowns

@@ -70,6 +70,11 @@ def size(tree: PyTree) -> int:
     return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
+def layout(tree: PyTree) -> list[tuple]:
+    """Each leaf's path, shape and type."""
+    return [(path, leaf.shape, leaf.dtype) for path, leaf in jax.tree.leaves_with_path(tree)]
+
+
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Every floating-point leaf in one type."""
 

@@ -81,3 +81,10 @@ class BaseCoupling(Struct):
         """Both slopes at a plain point."""
         blocks = self.describe_x(Block(x)), self.describe_y(Block(y))
         return self.slope_x(*blocks), self.slope_y(*blocks)
+
+
+class NoCoupling(BaseCoupling):
+    """H = 0, for levels that are their penalties alone."""
+
+    def value(self, x: PyTree, y: PyTree) -> Array:
+        return jnp.zeros((), jnp.result_type(float, *jax.tree.leaves((x, y))))

@@ -47,6 +47,14 @@ class Penalty(Struct):
     def __call__(self, x: PyTree) -> Array:
         return self.value(x)
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        from binno_jax.prox.sums import Sum  # which is a penalty itself
+
+        return Sum((self, other)) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: object) -> "Penalty":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the domain, which is the prox's limit as the step vanishes."""
         return self.prox(x, VANISHING) if self.constrained else x
@@ -56,6 +64,9 @@ class Penalty(Struct):
         return jax.grad(self.value)(x)
 
     # The rest is reached through `structure`, which says what each means.
+
+    def _has_prox(self) -> bool:
+        return True
 
     def _pieces(self) -> list["Penalty"]:
         return [self]

@@ -1,5 +1,6 @@
 """The built-in penalties that act entry by entry, in one form: an elastic net on a box."""
 
+from functools import partial, reduce
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from binno_jax.prox.base import Penalty, spread
 from binno_jax.prox.constraints import Box, NonNegative, NonNegativeL1
 from binno_jax.prox.leaves import ByLeaf
 from binno_jax.prox.norms import L1, ElasticNet, SquaredL2, Zero
+from binno_jax.prox.sums import Sum
 
 
 class ElasticBox(NamedTuple):
@@ -34,6 +36,13 @@ def elastic_box(penalty: Penalty, like: PyTree) -> ElasticBox | None:
         if len(boxes) < len(penalty.parts):
             return None
         return ElasticBox(*(jax.tree.map(itemgetter(i), parts, is_leaf=_is_box) for i in range(4)))
+    if type(penalty) is Sum:
+        summands = [elastic_box(part, like) for part in penalty.parts]
+        if None in summands or not penalty._has_prox():
+            return None
+        joins = jnp.add, jnp.add, jnp.maximum, jnp.minimum
+        fields = zip(joins, zip(*summands, strict=True), strict=True)  # type: ignore[type-var]
+        return ElasticBox(*(reduce(partial(jax.tree.map, join), each) for join, each in fields))
     forms = {
         Zero: lambda _: (0, 0, -jnp.inf, jnp.inf),
         L1: lambda p: (p.weight, 0, -jnp.inf, jnp.inf),

@@ -28,15 +28,19 @@ class ByLeaf(Penalty):
 
     def map(self, function: Callable[[Penalty, PyTree], PyTree], x: PyTree) -> PyTree:
         """`function` of each penalty and its part of x."""
+        results = list(map(function, self.parts, self.split(x)))
+        return jax.tree.unflatten(jax.tree.structure(self.tree, _is_penalty), results)
+
+    def split(self, x: PyTree) -> list[PyTree]:
+        """Each penalty's part of x."""
         layout: PyTree = jax.tree.structure(self.tree, _is_penalty)
         try:
-            pieces = layout.flatten_up_to(x)
+            return layout.flatten_up_to(x)
         except ValueError as error:
             raise ValueError(
                 f"the penalties are laid out as {layout}, but their block as "
                 f"{jax.tree.structure(x)}; give one for each part, and prox.Zero() for none"
             ) from error
-        return layout.unflatten(list(map(function, self.parts, pieces)))
 
     constrained = property(lambda self: any(p.constrained for p in self.parts))  # type: ignore[assignment]
     _entrywise = property(lambda self: all(p._entrywise for p in self.parts))  # type: ignore[assignment]
@@ -52,6 +56,9 @@ class ByLeaf(Penalty):
 
     def subgradient(self, x: PyTree) -> PyTree:
         return self.map(lambda penalty, part: penalty.subgradient(part), x)
+
+    def _has_prox(self) -> bool:
+        return all(part._has_prox() for part in self.parts)
 
     def _pieces(self) -> list[Penalty]:
         return [piece for part in self.parts for piece in part._pieces()]

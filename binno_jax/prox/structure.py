@@ -18,7 +18,9 @@ def bounds(penalty: Penalty, size: Scalar) -> Pair:
 
 def has_bounds(penalty: Penalty) -> bool:
     """Whether the paper gives `bounds` for this kind of penalty."""
-    return all(type(piece)._bounds is not Penalty._bounds for piece in pieces(penalty))
+    return has_prox(penalty) and all(
+        type(piece)._bounds is not Penalty._bounds for piece in pieces(penalty)
+    )
 
 
 def is_valid(penalty: Penalty) -> Array:
@@ -29,6 +31,11 @@ def is_valid(penalty: Penalty) -> Array:
 def is_entrywise(penalty: Penalty) -> bool:
     """Whether its domain is a box, and its prox on a smaller box is its prox, clipped."""
     return penalty._entrywise
+
+
+def has_prox(penalty: Penalty) -> bool:
+    """False for a sum or a composition whose `prox` would raise an error."""
+    return penalty._has_prox()
 
 
 def pieces(penalty: Penalty) -> list[Penalty]:

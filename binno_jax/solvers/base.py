@@ -82,6 +82,10 @@ class Solver(Struct):
         """The memory and the last progress with which to continue from a state, at its point."""
         return state.memory, state.movement
 
+    def continued(self, problem: Problem, point: Point, state: State) -> tuple[Memory, Array]:
+        """`resume`, for a method that must see the problem."""
+        return self.resume(point, state)
+
     def step(self, problem: Problem, point: Point, memory: Memory, k: Array, live: Array) -> Step:
         """A pass after k iterations. A member that is not `live` must not prolong inner loops."""
         raise NotImplementedError

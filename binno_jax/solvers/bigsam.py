@@ -100,7 +100,9 @@ class Published(BigSam):
         )
 
         upper, pull = problem.upper, jax.tree.map(jnp.zeros_like, z.value)
-        smooth = all(structure.is_made_of(penalty, Zero, SquaredL2) for penalty in upper)
+        smooth = all(
+            structure.is_made_of(p, Zero, SquaredL2) and structure.has_prox(p) for p in upper
+        )
         if smooth:
             upper, pull = (Zero(), Zero()), ByLeaf(upper).subgradient(z.value)
         within = ByLeaf(tuple(map(restricted, upper, problem.lower)))

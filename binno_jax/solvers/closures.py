@@ -8,11 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from binno_jax._core import trees
 from binno_jax._core.struct import Struct, static
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import is_traced
 from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem
+from binno_jax.prox import Composed, Penalty, Sum, structure
+from binno_jax.prox.leaves import ByLeaf
 
 
 class _Stamped(Struct):
@@ -26,11 +29,32 @@ class _Stamped(Struct):
 
 
 def up_to_date(problem: Problem, x: PyTree, y: PyTree) -> Problem:
-    """The problem, made to compile again if a value that a coupling closes over has changed."""
+    """The problem, made to compile again if a value that a function closes over has changed."""
     for name in ("coupling", "upper_coupling"):
         if isinstance(coupling := getattr(problem, name), Coupling):
             problem = problem.replace(**{name: _stamped(coupling, x, y)})
-    return problem
+    upper, lower = (
+        tuple(map(_with_stamps, level, (x, y))) for level in (problem.upper, problem.lower)
+    )
+    return problem.replace(upper=upper, lower=lower)
+
+
+def _with_stamps(penalty: Penalty, block: PyTree) -> Penalty:
+    """Likewise for the functions that a penalty is composed with."""
+    if structure.has_prox(penalty) or not trees.size(block):
+        return penalty
+    if isinstance(penalty, Sum):
+        return Sum(tuple(_with_stamps(part, block) for part in penalty.parts))
+    if isinstance(penalty, ByLeaf):
+        return ByLeaf(penalty.map(_with_stamps, block))
+    if not isinstance(penalty, Composed):
+        return penalty
+    if not structure.has_prox(penalty.penalty):
+        penalty = penalty.replace(penalty=_with_stamps(penalty.penalty, penalty._image(block)))
+    if not callable(penalty.A):
+        return penalty
+    traced = jax.make_jaxpr(lambda f, v: f(v))(penalty.A, block)
+    return penalty.replace(A=_Stamped(penalty.A, _stamp(traced)))
 
 
 def _stamped(coupling: Coupling, x: PyTree, y: PyTree) -> Coupling:

@@ -78,7 +78,9 @@ def restricted(own: Penalty, other: Penalty) -> Penalty:
 def feasible(problem: Problem, levels: tuple[int, ...], index: int, block: Block) -> Block:
     """Block `index` (0 is x) projected onto the domains of its penalties at these levels."""
     penalties = [(problem.upper, problem.lower)[level][index] for level in levels]
-    constraints = [penalty for penalty in penalties if penalty.constrained]
+    constraints = [
+        penalty for penalty in penalties if penalty.constrained and structure.has_prox(penalty)
+    ]
     if not constraints:
         return block
     both = constraints[0] if len(constraints) == 1 else _Restricted(*constraints)

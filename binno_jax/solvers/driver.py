@@ -74,7 +74,7 @@ def _is_finite(solver: Solver, point: Point) -> Array:
 def _begin(solver: Solver, problem: Problem, start: State | tuple[PyTree, PyTree]) -> _Carry:
     if isinstance(start, State):
         point = described(problem, start.x, start.y)
-        memory, movement = solver.resume(point, start)
+        memory, movement = solver.continued(problem, point, start)
         return _Carry(point, memory, start.iteration, movement, jnp.int32(_RUNNING))
     x, y = (feasible(problem, solver.levels(), i, Block(start[i])).value for i in (0, 1))
     point = described(problem, x, y)

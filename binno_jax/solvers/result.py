@@ -42,6 +42,15 @@ _LOCALLY = {
     Status.INFEASIBLE: "no solution of the lower level near this point meets the upper level's "
     "constraints; this is a local result, and another start may find one",
 }
+_WITH_MULTIPLIERS = {
+    Status.INFEASIBLE: "the problem is infeasible: its constraints have no point in common, or the "
+    "upper level's exclude every solution of the lower level",
+}
+_UNBOUNDED = "the problem is unbounded: the point grows without end, so a level has no minimum"
+_KINK = (
+    "; if a coupling has a kink, as jnp.abs(A @ x - b).sum() has, give that term as a penalty: "
+    "prox.Composed(prox.L1(1.0), A, b)"
+)
 _IN_FLOAT32 = "; float32 may be too coarse for it, so use float64 (jax_enable_x64)"
 _IN_FLOAT64 = "; check that each level has a minimum and that the couplings are smooth, or rescale"
 _NO_MINIMUM = "; the loss flattens as the point grows, so it seems to have no minimum"
@@ -110,12 +119,19 @@ class Result(Struct):
         memory = {} if self.state is None else self.state.memory
         followed_path, words = "anchor" in memory or "fading" in memory, _MESSAGES
         if followed_path:
-            words = words | _ON_THE_PATH | (_LOCALLY if memory.get("local", False) else {})
-            far &= status != Status.CONVERGED  # which rests on a finer test
+            words = words | _ON_THE_PATH | (_WITH_MULTIPLIERS if "course" in memory else {})
+            words = words | (_LOCALLY if memory.get("local", False) else {})
+            far &= status != Status.CONVERGED and bool(
+                np.isfinite(self.lower_residual or 0)
+            )  # which rests on a finer test
         text = words[status]
         if status == Status.STALLED:
-            text += _NO_MINIMUM if memory.get("fading", False) else ""
+            fading, split = bool(memory.get("fading", False)), "course" in memory
+            if fading and split:
+                return _UNBOUNDED
+            text += _NO_MINIMUM if fading else ""
             text += _IN_FLOAT32 if self.psi2.dtype == np.float32 else _IN_FLOAT64
+            text += _KINK * (followed_path and not fading)
         # A subclass's "auto" is another method.
         if type(self) is Result and not followed_path and status != Status.NONFINITE:
             text += ", so the point is stationary at best" * (status == Status.CONVERGED)

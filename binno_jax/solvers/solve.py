@@ -17,7 +17,7 @@ from binno_jax.problem import Problem, couplings, is_valid
 from binno_jax.prox import Rank, Sphere, TopK, structure
 from binno_jax.solvers import differences, driver
 from binno_jax.solvers.auto import implicit
-from binno_jax.solvers.auto.choice import Choice
+from binno_jax.solvers.auto.choice import Choice, needs_splitting
 from binno_jax.solvers.base import Solver, evaluate
 from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
@@ -28,6 +28,8 @@ from binno_jax.solvers.methods import METHODS, check_state, checked, solver_of
 from binno_jax.solvers.own import Method
 from binno_jax.solvers.residual import lower_residual
 from binno_jax.solvers.result import Result, State, Status
+from binno_jax.solvers.splitting.multipliers import Multipliers, unpacked
+from binno_jax.solvers.splitting.relaxed import relaxed
 
 
 class _Unnamed(str):
@@ -171,10 +173,14 @@ def _solve(
     solver = trees.cast(solver, tol.dtype)
     with jax.default_matmul_precision("highest"):
         solver = solver.serving(problem, start)
+        problem = relaxed(problem) if isinstance(solver, Multipliers) else problem
         result = driver.run(solver, problem, state or start, tol, options, settle=True)
         assert result.state is not None
         end, reach = (result.x, result.y), result.state.memory.get("reach", trees.norm(start))
-        result = result.replace(lower_residual=lower_residual(problem, *end, reach))
+        if isinstance(solver, Multipliers):
+            result = result.replace(lower_residual=unpacked(result.state.memory)[1].residual)
+        else:
+            result = result.replace(lower_residual=lower_residual(problem, *end, reach))
         named = _named_couplings(problem).values()
         contradicted = jnp.asarray([differences.is_contradicted(c, start, end) for c in named])
     status = jnp.where(contradicted.any(), Status.NONFINITE, result.status)
@@ -197,6 +203,8 @@ def _explain(
                 "jax.custom_vjp, as check_gradients(problem, x, y) does"
             )
     levels = solver.levels()
+    if isinstance(solver, Choice) and needs_splitting(problem, start):
+        problem = relaxed(problem)
     if int(result.n_iter) == 0:
         x, y = (feasible(problem, levels, i, Block(v)).value for i, v in enumerate(start))
         for name, coupling in _named_couplings(problem).items():

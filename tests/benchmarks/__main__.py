@@ -25,6 +25,8 @@ SECTIONS = {
     "first_call": "first_call",
     "scale": "footprint",
     "bilevel": "bilevel",
+    "composed": "composed",
+    "trust": "composed",
     "hyperparameters": "hyperparameters",
     "ratings": "footprint",
 }

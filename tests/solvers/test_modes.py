@@ -62,10 +62,17 @@ LEVELS = [
         (prox.Simplex(axis=1), prox.GroupL21(2.0)),
         (prox.NonNegativeL1(WEIGHTS), prox.ElasticNet(1, WEIGHTS[:2])),
     ),
+    (FREE, (prox.L1(WEIGHTS), prox.Box(0, 1))),
+    (
+        (prox.TotalVariation(1.0), prox.Hinge(1.0) + prox.Simplex()),
+        (prox.Composed(prox.Quantile(0.9), np.ones((4, 2), np.float32)), prox.Zero()),
+    ),
 ]
 START = np.zeros((2, 3), np.float32), np.zeros((2, 2), np.float32)
 CALLS = {
     "auto": (1, lambda p: bj.solve(p, *START, method="auto").x),
+    "one level": (2, lambda p: bj.solve(p, *START).x),
+    "composed": (3, lambda p: bj.solve(p, *START).x),
     "binno": (0, lambda p: bj.solve(p, *START, method="binno-accelerated").x),
     "bigsam": (1, lambda p: bj.solve(p, *START, method="bigsam").x),
     "products": (0, lambda p: bj.descent_products(p, *START).q),

@@ -19,7 +19,7 @@ from binno_jax._core.validate import is_traced
 from binno_jax.problem import Problem
 from binno_jax.solvers import curvature
 from binno_jax.solvers.auto import linear
-from binno_jax.solvers.auto.choice import is_single
+from binno_jax.solvers.auto.choice import is_single, needs_splitting
 from binno_jax.solvers.auto.face import Level
 from binno_jax.solvers.auto.model import Model, model_at
 from binno_jax.solvers.auto.stage import Objective, Stage
@@ -68,6 +68,11 @@ def differentiable(problem: Problem, start: Blocks, result: Result) -> Result:
 
 
 def _checked_base(problem: Problem, start: Blocks, result: Result) -> _Base:
+    if needs_splitting(problem, start):
+        raise TypeError(
+            "method 'auto' cannot be differentiated where a penalty has no exact prox, or there is "
+            "no coupling. Smooth such a term in the coupling, or use jax.lax.stop_gradient"
+        )
     problem, result = refuse_derivative((problem, result), "auto", "twice")
     assert result.state is not None
     memory = result.state.memory

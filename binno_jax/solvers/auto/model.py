@@ -134,7 +134,7 @@ def model_at(objective: Objective, stage: Stage, scales: Array, least_size: Arra
     # A coordinate that the upper level ignores must not brake the ones that it moves with.
     upper, lower = stage.weights[0] * units.upper, units.positive
     share = jnp.min(jnp.where(upper > 0, upper / lower, 1))
-    metric = _levelled(jnp.where(upper > 0, upper, share * lower))
+    metric = levelled(jnp.where(upper > 0, upper, share * lower))
     damping = jnp.where(upper.any(), _DAMPING, float(jnp.finfo(z.dtype).eps) ** 0.5) * metric
 
     weights = jnp.sqrt(metric / metric.max())
@@ -161,10 +161,11 @@ def is_even(curvatures: Array) -> Array:
 def evened(curvatures: Array) -> Array:
     """The curvatures to scale conjugate gradients by."""
     alike = is_even(curvatures) & (curvatures > 0)
-    return jnp.where(alike, curvature.typical(curvatures), _levelled(curvatures))
+    return jnp.where(alike, curvature.typical(curvatures), levelled(curvatures))
 
 
-def _levelled(values: Array) -> Array:
+def levelled(values: Array) -> Array:
+    """Random estimates, with those that may be equal made so."""
     middle = curvature.typical(values)
     return jnp.where((values < middle * _SCATTER) & (values > middle / _SCATTER), middle, values)
 

@@ -1,5 +1,6 @@
 """A damped Newton step on a stage: how far to go, and whether it is more than rounding."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,11 +71,22 @@ def search(
     ceiling = before + 16 * jnp.finfo(before.dtype).eps * terms
     first = jnp.sum(model.slopes.total * direction)
 
-    def attempt(old: _Bracket) -> _Bracket:
-        trial, moved = old.trial, stage._replace(z=stage.z + old.trial * direction)
+    def on_the_line(trial: Array) -> tuple[Array, Array]:
+        moved = stage._replace(z=stage.z + trial * direction)
         split = objective.split(moved)
         total = objective.slopes(moved, split, objective.gradients(moved.z)).total
-        slope, value = jnp.sum(total * direction), objective.value(moved, split)[0]
+        return jnp.sum(total * direction), objective.value(moved, split)[0]
+
+    return bracket(on_the_line, first, ceiling, quiet)
+
+
+def bracket(
+    on_the_line: Callable[[Array], tuple[Array, Array]], first: Array, ceiling: Array, quiet: Array
+) -> Array:
+    """`search`, given each length's slope and value, the first slope, and a ceiling on values."""
+
+    def attempt(old: _Bracket) -> _Bracket:
+        trial, (slope, value) = old.trial, on_the_line(old.trial)
         sound = (value <= ceiling) & jnp.isfinite(value) & jnp.isfinite(slope)
         short = sound & (slope < 0)
         done = sound & (quiet | (jnp.abs(slope) <= -_FLAT * first) | (short & (trial >= _LONGEST)))
@@ -90,4 +102,4 @@ def search(
     zero = jnp.zeros_like(first)
     count = jnp.where(first < 0, 0, _TRIALS).astype(jnp.int32)
     start = _Bracket(zero + 1, zero, first, zero + jnp.inf, zero, count)
-    return batching.while_loop(lambda bracket: bracket.tries < _TRIALS, attempt, start).low
+    return batching.while_loop(lambda last: last.tries < _TRIALS, attempt, start).low

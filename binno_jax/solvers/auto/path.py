@@ -52,6 +52,16 @@ def _layout(memory: Memory) -> list[jax.tree_util.KeyPath]:
     return [path for path, _ in jax.tree.leaves_with_path(memory)]
 
 
+def signature_of(problem: Problem) -> Array:
+    """A hash of the penalties' parameters."""
+    signature = jnp.uint32(0)
+    for leaf in jax.tree.leaves((problem.upper, problem.lower)):
+        bits = jnp.asarray(leaf, jnp.float32).ravel().view(jnp.uint32)
+        odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
+        signature = 31 * signature + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
+    return signature
+
+
 class Path(Solver):
     """Minimises ψ2 + ε·ψ1 for a falling ε. For a convex problem that ends at the solution."""
 
@@ -62,12 +72,7 @@ class Path(Solver):
 
     def serving(self, problem: Problem, start: Blocks) -> Self:
         """The method, able to tell this problem's states from those with other bounds or radii."""
-        signature = jnp.uint32(0)
-        for leaf in jax.tree.leaves((problem.upper, problem.lower)):
-            bits = jnp.asarray(leaf, jnp.float32).ravel().view(jnp.uint32)
-            odd = 2 * jnp.arange(bits.size, dtype=jnp.uint32) + 1
-            signature = 31 * signature + jnp.sum((bits ^ (bits >> 16)) * odd, dtype=jnp.uint32)
-        return self.replace(signature=signature)
+        return self.replace(signature=signature_of(problem))
 
     def aiming_at(self, tol: Array) -> Self:
         return self.replace(tol=tol)
