@@ -53,6 +53,7 @@ solvers/test_in_factorize.py::test_a_sweep_takes_a_users_method
 solvers/test_composed.py::test_against_highs_in_two_stages
 solvers/test_composed.py::test_an_image_from_some_of_its_pixels
 solvers/test_composed.py::test_degenerate_programmes_and_those_with_no_solution[True]
+solvers/test_composed.py::test_a_simplex_within_a_half_space_under_vmap_and_in_pieces
 solvers/test_composed.py::test_a_large_sparse_matrix
 solvers/test_composed.py::test_both_blocks_with_a_penalty_for_each_leaf
 solvers/test_composed.py::test_a_kink_in_a_coupling_is_named

@@ -1,4 +1,4 @@
-"""One level with entrywise penalties, by a projected Newton method (Bertsekas 1982).
+"""One level with entrywise penalties, by a projected Newton method.
 
 Within an orthant an elastic net on a box is smooth. Entries that a gradient step would carry to
 the orthant's edge go there, and Newton's system moves the rest.
@@ -15,9 +15,9 @@ from binno_jax._core.linalg import divide, mm
 from binno_jax._core.types import Scalar
 from binno_jax.problem import Problem
 from binno_jax.solvers import curvature
-from binno_jax.solvers.auto import linear
+from binno_jax.solvers.auto import linear, projected
 from binno_jax.solvers.auto.descent import FULL_STEP, MOST_FAILURES, watch_for_fading
-from binno_jax.solvers.auto.face import Face, Level
+from binno_jax.solvers.auto.face import Level
 from binno_jax.solvers.auto.opening import way_down
 from binno_jax.solvers.auto.track import Facts, acceptable
 from binno_jax.solvers.base import Memory, Point, Solver, Step, described
@@ -31,10 +31,9 @@ _FAR = 0.01
 _HINDERS, _DECIDES = 0.01, 0.3
 # The relative residual of conjugate gradients while the model is poor, and at most for a verdict.
 _ROUGH, _VERDICT = 0.3, 0.1
-# Armijo's share of the decrease that the slope promises.
-_SUFFICIENT = 1e-4
-_TRIALS = 30
-_MOST_DAMPING = 10.0
+# Under the most damping only a kink cuts a step. A smooth loss may act like one for a while, so
+# such a step counts as this share of a failure.
+_MOST_DAMPING, _KINK = 10.0, 0.1
 # Rounding is mostly along strong directions, so weak ones show this far below its level.
 _BELOW_ROUNDING = 100
 # An entry leaves its edge once its gradient is this share of the largest.
@@ -98,136 +97,77 @@ class Single(Solver):
 def _advance(
     level: Level, point: Point, work: Work, facts: Facts, tol: Array, live: Array
 ) -> tuple[Array, Array, Work, Facts]:
+    """The next point, the step's length, and the memory."""
     z, eps = level.like, float(jnp.finfo(tol.dtype).eps)
     gradient, product = curvature.linearised(level.gradient, z)
     scales = curvature.scales(product, facts.scales, live & (work.stride > _FAR))
     face = level.face(z, gradient, scales, facts.least_size)
     pressure = face.squares(jnp.where(face.free, face.slopes / face.curvatures, face.to_edge))
     now, most = map(jnp.sqrt, totals(pressure, largest=[pressure]))
-    # A weak direction shows only in a residual far below the tolerance, with next to no damping.
-    aim = jnp.maximum(tol**3, eps / _BELOW_ROUNDING)
-    thorough = (now <= 4 * _BELOW_ROUNDING * aim) | work.quiet
+    thorough, accuracy = _accuracy(work, now, tol, len(z))
     if level.has_edges:
         # Entries that all left their edges at once would mostly have to come back.
-        waiting = ((z == face.low) | (z == face.high)) & (pressure < (_RELEASED * most) ** 2)
-        face = face._replace(free=face.free & ~(waiting & ~thorough))
-        face = face._replace(to_edge=jnp.where(waiting & ~thorough, 0, face.to_edge))
-    residuals = divide(jnp.sqrt(2 * jnp.abs(point.coupling)), face.weighted_size)
+        waiting = ((z == face.low) | (z == face.high)) & ~thorough
+        waiting &= pressure < (_RELEASED * most) ** 2
+        face = face._replace(free=face.free & ~waiting, to_edge=jnp.where(waiting, 0, face.to_edge))
     damping = jnp.where(work.damping > 0, work.damping, jnp.clip(now / 10, eps**0.5, 0.1))
     # Under this one, rounding alone makes a step no longer than the point.
-    least = eps * jnp.clip(residuals, eps**0.5, 1)
-    used = jnp.where(thorough, least, damping)
-    # Until then a system is worth solving as far as the last model held (Eisenstat and Walker).
-    held = jnp.where(work.before > 0, divide(jnp.abs(now - work.expected), work.before), now)
-    accuracy = jnp.minimum(jnp.maximum(held, divide(_BELOW_ROUNDING * aim / 4, now)), _ROUGH)
-    final = (
-        eps ** (2 / 3)
-        if len(z) <= linear.ALWAYS_DENSE
-        else jnp.clip(divide(aim, now), eps**0.5, _VERDICT)
-    )
-    accuracy = jnp.where(thorough, final, jnp.maximum(accuracy, eps**0.5))
+    residuals = divide(jnp.sqrt(2 * jnp.abs(point.coupling)), face.weighted_size)
+    used = jnp.where(thorough, eps * jnp.clip(residuals, eps**0.5, 1), damping)
     system, b = face.system(product, used), jnp.where(face.free & live, -face.slopes, 0)
-    found, dense = linear.solve_cheaply(system, b, accuracy, facts.dense, True)
-    direction = jnp.where(face.free, found.x, face.to_edge)
-
-    resisted = used * face.even * found.x
-    left = face.squares((found.residual + resisted) / face.curvatures)
-    decrease, held_back, weighted, plain, expected, terms = totals(
-        *(-face.slopes * direction, resisted * direction, face.squares(direction)),
-        *((direction / face.size) ** 2, left, face.terms * jnp.abs(direction)),
-    )
-    damped, reach = divide(held_back, decrease), jnp.sqrt(jnp.maximum(weighted, plain))
-    # If H is half a sum of squares, the residuals' rounding acts through the curvature along the
-    # step, and the rounding of their sum along any direction, however flat.
-    noise = face.weighted_size * (
-        jnp.sqrt(jnp.abs(decrease - held_back))
-        + face.weighted_size * residuals * jnp.sqrt(weighted) / 2
-    )
-    quiet = decrease <= eps * (noise + terms / len(z) ** 0.5)
-    # Rounding along a direction that only the damping resists: there the solution is not unique.
-    flat = quiet & thorough & (decrease <= 16 * eps * weighted * face.weighted_size**2)
-    length, end_slope = _search(level, face, z, direction, point.objectives[1], live & ~flat)
-    length = jnp.where(flat, 0, length)
-    new = face.clipped(z + length * direction) if level.has_edges else z + length * direction
+    found, dense = linear.solve_cheaply(system, b, accuracy, facts.dense, concave=True)
+    move = projected.move(level, face, point, found, used, thorough, live)
 
     # A short step that the model fails on is rounding too.
-    failed = (length < 1) | (jnp.abs(end_slope + damped * decrease) > decrease / 2)
-    short = (reach <= acceptable(tol)) & (damped <= _DECIDES)
-    quiet |= short & failed
-    done = (reach <= tol) & (damped <= _HINDERS) | (quiet & short) | flat
+    short = (move.reach <= acceptable(tol)) & (move.damped <= _DECIDES)
+    move = move._replace(quiet=move.quiet | (short & move.failed))
+    done = (move.reach <= tol) & (move.damped <= _HINDERS) | (move.quiet & short) | move.flat
     overflows = ~jnp.isfinite(face.weighted_size + face.size)
-    done &= (
-        (face.is_scaled | (reach == 0))
-        & thorough
-        & ~overflows
-        & (found.accurate | found.indefinite)
-    )
-    facts = watch_for_fading(facts, scales, face.size, jnp.sqrt(mm(new, new)), reach, quiet)
-    facts = facts._replace(scales=scales, dense=dense)
+    done &= thorough & ~overflows & (found.accurate | found.indefinite)
+    done &= face.is_scaled | (move.reach == 0)
+    size = jnp.sqrt(mm(move.z, move.z))
+    facts = watch_for_fading(facts, scales, face.size, size, move.reach, move.quiet)
 
     def off_saddle() -> tuple[Array, Array]:
-        rounding = 16 * eps * (jnp.abs(point.objectives[1]) + face.weighted_size**2)
-        slopes = jnp.where(face.free, jnp.abs(face.slopes), 0)
-        return way_down(
-            level.problem, level.blocks, z, facts.reach, point.objectives[1] - rounding, slopes
-        )
+        value, slopes = point.objectives[1], jnp.where(face.free, jnp.abs(face.slopes), 0)
+        value -= projected.SUM_ULPS * eps * (jnp.abs(value) + face.weighted_size**2)
+        return way_down(level.problem, level.blocks, z, facts.reach, value, slopes)
 
     saddle, below = batching.rarely(done & live, off_saddle, (jnp.asarray(False), z))
-    stuck = (length < 1) & (length * reach <= acceptable(tol) ** 2) | (thorough & quiet)
-    stuck |= overflows | (facts.fading & (scales.max() < eps**2 * facts.peak.max()))
-    # Under the most damping only a kink cuts a step, though a smooth loss may do so for a while.
+    stride, cut = move.length * move.reach, move.length < 1
+    stuck = cut & (stride <= acceptable(tol) ** 2) | (thorough & move.quiet) | overflows
+    stuck |= facts.fading & (scales.max() < eps**2 * facts.peak.max())
     failures = work.failures + jnp.where(
-        stuck, 1, jnp.where((length < 1) & (used >= _MOST_DAMPING), 0.1, 0)
-    ).astype(z.dtype)
-    status = jnp.where(
-        (failures >= MOST_FAILURES) | (done & facts.fading), Status.STALLED, _RUNNING
+        stuck, 1, _KINK * (cut & (used >= _MOST_DAMPING)).astype(z.dtype)
     )
-    status = jnp.where(done & ~saddle & ~facts.fading, Status.CONVERGED, status)
-
-    # Levenberg and Marquardt's rule. Under √eps, rounding would wander along flat directions.
-    floor = jnp.where((damped > _HINDERS) & ~quiet, eps**1.5, jnp.minimum(damping, eps**0.5))
-    lower = jnp.maximum(damping / jnp.where(failed, 2, 10), floor)
-    higher = jnp.minimum(jnp.maximum(damping, eps**0.5) / jnp.maximum(length, 0.1), _MOST_DAMPING)
-    blocked = jnp.any((new != z) & ((new == face.low) | (new == face.high))) & level.has_edges
-    higher = jnp.where(blocked, damping, higher)  # an edge cut the step, and not the model
-    damping = jnp.where(quiet, floor, jnp.where(length > FULL_STEP, lower, higher))
-    expected = jnp.sqrt(expected)
-    stride = jnp.where(saddle, 1, length * reach)
-    near = (quiet | (reach <= tol)) & ~saddle
-    work = Work(status.astype(jnp.int32), failures, damping, stride, now, expected, near)
-    return jnp.where(saddle, below, jnp.where(length > 0, new, z)), length, work, facts
+    stalled = (failures >= MOST_FAILURES) | (done & facts.fading)
+    status = jnp.where(stalled, Status.STALLED, _RUNNING)
+    status = jnp.where(done & ~saddle & ~facts.fading, Status.CONVERGED, status).astype(jnp.int32)
+    near, stride = (move.quiet | (move.reach <= tol)) & ~saddle, jnp.where(saddle, 1, stride)
+    work = Work(status, failures, _damping(damping, move), stride, now, move.expected, near)
+    z = jnp.where(saddle, below, move.z)
+    return z, move.length, work, facts._replace(scales=scales, dense=dense)
 
 
-def _search(
-    level: Level, face: Face, z: Array, direction: Array, before: Array, live: Array
-) -> tuple[Array, Array]:
-    """A multiple of the direction that descends, or zero; and the slope at the end of the move.
+def _accuracy(work: Work, now: Array, tol: Array, size: int) -> tuple[Array, Array]:
+    """Whether this pass may be the last, and the relative residual to solve its system to."""
+    eps = float(jnp.finfo(tol.dtype).eps)
+    # A weak direction shows only in a residual far below the tolerance.
+    aim = jnp.maximum(tol**3, eps / _BELOW_ROUNDING)
+    thorough = (now <= 4 * _BELOW_ROUNDING * aim) | work.quiet
+    final = jnp.clip(divide(aim, now), eps**0.5, _VERDICT)
+    final = jnp.full_like(final, eps ** (2 / 3)) if size <= linear.ALWAYS_DENSE else final
+    # Until then a system is worth solving as far as the last model held (Eisenstat and Walker).
+    held = jnp.where(work.before > 0, divide(jnp.abs(now - work.expected), work.before), now)
+    rough = jnp.clip(jnp.maximum(held, divide(_BELOW_ROUNDING * aim / 4, now)), eps**0.5, _ROUGH)
+    return thorough, jnp.where(thorough, final, rough)
 
-    Where values are level to within their rounding, the slopes at both ends decide.
-    """
-    rounding = 16 * jnp.finfo(z.dtype).eps * (jnp.abs(before) + face.weighted_size**2)
 
-    # The first edge is tried before anything shorter, or its entry would never quite get there.
-    room = jnp.where(direction > 0, face.high - z, face.low - z) / direction
-    edge = (
-        jnp.min(jnp.where(room > 0, room, 1)) * (1 + 4 * jnp.finfo(z.dtype).eps)
-        if level.has_edges
-        else 1
-    )
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length, _, tries = carry
-        new = face.clipped(z + length * direction) if level.has_edges else z + length * direction
-        move, penalties = new - z, level.l1 * jnp.abs(new) + level.l2 * new * new / 2
-        slopes = level.gradient(new) + level.l2 * new + face.pull
-        start, end, penalties = totals(face.slopes * move, slopes * move, penalties)
-        rise = level.problem.coupling.value(*level.blocks(new)).astype(z.dtype) + penalties - before
-        change = jnp.where(jnp.abs(rise) <= rounding, (start + end) / 2, rise)
-        passed = (change <= _SUFFICIENT * jnp.minimum(start, 0)) & jnp.isfinite(rise + end)
-        parabola = jnp.clip(jnp.nan_to_num(start / (2 * (start - change))), 0.1, 0.5)
-        shorter = jnp.maximum(parabola * length, jnp.where(length > edge, edge, 0))
-        shorter = jnp.where(tries + 1 < _TRIALS, shorter, 0)
-        return jnp.where(passed, length, shorter), end, jnp.where(passed, _TRIALS, tries + 1)
-
-    first = jnp.ones_like(before), before, jnp.where(live, 0, _TRIALS).astype(jnp.int32)
-    return batching.while_loop(lambda carry: carry[2] < _TRIALS, attempt, first)[:2]
+def _damping(old: Array, move: projected.Move) -> Array:
+    """Levenberg and Marquardt's rule. Under √eps, rounding would wander along flat directions."""
+    eps = float(jnp.finfo(old.dtype).eps)
+    floor = jnp.where((move.damped > _HINDERS) & ~move.quiet, eps**1.5, jnp.minimum(old, eps**0.5))
+    lower = jnp.maximum(old / jnp.where(move.failed, 2, 10).astype(old.dtype), floor)
+    higher = jnp.minimum(jnp.maximum(old, eps**0.5) / jnp.maximum(move.length, 0.1), _MOST_DAMPING)
+    higher = jnp.where(move.blocked, old, higher)  # an edge cut the step, and not the model
+    return jnp.where(move.quiet, floor, jnp.where(move.length > FULL_STEP, lower, higher))

@@ -27,6 +27,8 @@ from binno_jax.solvers.splitting.rows import Rows
 
 # A point counts as at least this share of the size that the data suggest.
 _LEAST_SIZE = 1e-3
+# Once a solve has given up, constraints that no point within so many sizes meets count as empty.
+_FAR_AT_THE_END = 100.0
 
 
 class Multipliers(Solver):
@@ -103,8 +105,10 @@ class Multipliers(Solver):
 
         # Farkas: no point nearer than this meets the constraints that exert these forces.
         normal = jnp.where(rows.hard, split.forces, 0)
-        unmet = trees.norm(rows.back(normal) * units[0]) * len(move.z) ** 0.5
-        clear = jnp.sum(normal * (v - split.points)) * course.acceptable(tol) > unmet
+        unmet = trees.norm(rows.back(normal) * shape.columns) * len(move.z) ** 0.5
+        unmet *= jnp.maximum(size, shape.least)
+        far = jnp.where(ended, _FAR_AT_THE_END, 1 / course.acceptable(tol))
+        clear = jnp.sum(normal * (v - split.points)) > far * unmet
         solved = Solved(
             *(move.z, split.forces, after.sharpness, rows.settled(move.z, split), error),
             *(after.updates, ended, clear & (found.gap > course.acceptable(tol))),

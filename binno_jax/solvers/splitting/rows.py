@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from binno_jax._core import trees
+from binno_jax._core import batching, trees
 from binno_jax._core.linalg import finite
 from binno_jax._core.types import PyTree
 from binno_jax.problem import Problem
@@ -79,7 +79,7 @@ class Rows:
 
     def __init__(self, problem: Problem, like: Blocks) -> None:
         self.problem, (z, self.blocks) = problem, ravel_pytree(like)
-        self.origin = jnp.zeros_like(z)
+        self.origin = batching.varying_like(jnp.zeros_like(z), lambda: z)
         self.terms: list[tuple[Term, int, slice]] = []
         self.opaque: list[Opaque] = []
         forms, flags, start = [], [], 0
@@ -106,19 +106,24 @@ class Rows:
         #: Of each row: whether it is the upper level's, a constraint's, an entry of the point.
         self.upper, self.hard, self.selects, self.is_opaque = np.concatenate(flags).T
         try:
-            jax.eval_shape(jax.linear_transpose(self.image, z), self.form.kink)
+            jax.eval_shape(lambda at: jax.linear_transpose(self.image, at)(self.image(at)), z)
         except (AssertionError, NotImplementedError, TypeError) as error:
             raise ValueError("A of Composed must be a linear function of its block") from error
-        self.offset, self.times = jax.linearize(self.image, self.origin)
+        self.offset, self._linear = jax.linearize(self.image, self.origin)
 
     def image(self, z: Array) -> Array:
         """v."""
         blocks = self.blocks(z)
         return ravel_pytree([term.image(blocks[index]) for term, index, _ in self.terms])[0]
 
+    def times(self, move: Array) -> Array:
+        """The product with the image's linear part."""
+        return self._linear(batching.varying_like(move, lambda: self.origin))
+
     def back(self, forces: Array) -> Array:
-        """The product with the transpose of the image's linear part, which is `times`."""
-        return jax.linear_transpose(self.times, self.origin)(forces)[0]
+        """The product with the transpose of that."""
+        forces = batching.varying_like(forces, lambda: self.offset)
+        return jax.linear_transpose(self._linear, self.origin)(forces)[0]
 
     def row_squares(self, weights: Array) -> Array:
         """Σ_j (a_ij·weight_j)², by random products."""
