@@ -90,7 +90,9 @@ def test_a_second_run_compiles_nothing(start, tmp_path):
     def run():
         options = "--out", "out", "--overwrite"
         out, log = start(*FIT, *options, JAX_LOG_COMPILES="1").communicate(timeout=300)
-        return json.loads(out), log.count("Finished tracing"), log.count("Finished XLA compilation")
+        programs = [line for line in log.splitlines() if "Finished XLA compilation" in line]
+        fits = [line for line in programs if "try_options" not in line]  # that one is an identity
+        return json.loads(out), log.count("Finished tracing"), len(fits)
 
     first, traces, compilations = run()
     assert traces > 0 and compilations == 1 and any((tmp_path / "cache/compiled").iterdir())

@@ -68,6 +68,7 @@ def admit(matrix: MatrixLike, request: Request) -> tuple[Inputs, Plan]:
         limits,
         known,
         levels=means,
+        method=None if isinstance(request.method, str) else request.method,
     )
     # Beside a dense matrix with holes, sparse rows could mean either.
     absent = "zero" if data.complete else request.absent or unwrap(matrix).absent
