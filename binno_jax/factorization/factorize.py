@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from binno_jax._core import compilation
+from binno_jax._core import compilation, interrupts
 from binno_jax._core.types import Key, MatrixLike, PyTree, operand
 from binno_jax._core.validate import is_traced
 from binno_jax.factorization import picks, pipeline
@@ -23,7 +23,7 @@ from binno_jax.matrices.containers import labels_of, warn_of_holes
 from binno_jax.matrices.padding import Padding
 from binno_jax.matrices.sharding import in_own_mesh
 from binno_jax.solvers.own import Method
-from binno_jax.solvers.result import State
+from binno_jax.solvers.result import State, trimmed
 
 
 def factorize(
@@ -145,9 +145,11 @@ def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs
         )
     costly = inputs.coupling.by_cell or request.is_nonnegative  # their time goes as rank²
     most, known = learn.MOST // 2 if costly else learn.MOST, inputs.known_count
-    count, _, redundant, capped = in_own_mesh(
-        inputs.coupling.data, lambda: held_out.learnt_rank(inputs, plan, most)
-    )
+    with interrupts.switch(()) as switch:
+        inputs = inputs._replace(switch=switch)
+        count, _, redundant, capped = in_own_mesh(
+            inputs.coupling.data, lambda: held_out.learnt_rank(inputs, plan, most)
+        )
     if capped:
         message = f"more than {count} components may stand above the noise; give a rank for more"
         warnings.warn(message, stacklevel=3)
@@ -174,13 +176,13 @@ def run(inputs: Inputs, plan: Plan) -> Fit:
     if not compilation.is_eager(inputs):
         return pipeline.fit(inputs, plan)
     fit = _padded_fit if padding.can_pad(inputs, plan) else pipeline.fit
-    with lapack_threads(plan.rank):
-        return jax.block_until_ready(fit(inputs, plan))
+    with lapack_threads(plan.rank), interrupts.switch(()) as switch:
+        return trimmed(jax.block_until_ready(fit(inputs._replace(switch=switch), plan)))
 
 
 def _padded_fit(inputs: Inputs, plan: Plan) -> Fit:
     (m, n), (inputs, stored, brief) = inputs.coupling.data.shape, pipeline.padded(inputs, plan)
-    found = (pipeline.brief_fit if brief else pipeline.fit)(inputs, stored)
+    found = jax.block_until_ready((pipeline.brief_fit if brief else pipeline.fit)(inputs, stored))
     return padding.on_device(pipeline.resized(found, plan, m=m, n=n, r=plan.rank))
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from binno_jax._core import compilation, room
+from binno_jax._core import compilation, interrupts, room
 from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
 from binno_jax.factorization.advice import warn_about
@@ -29,7 +29,7 @@ from binno_jax.selection.stability import agreement
 from binno_jax.selection.starts import random_starts
 from binno_jax.solvers.methods import solver_of
 from binno_jax.solvers.own import Method
-from binno_jax.solvers.result import Status
+from binno_jax.solvers.result import Status, trimmed
 
 _MOST_RANKS = 10_000
 _FIELDS = ("error", "psi1", "psi2", "lower_gap", "n_iter", "status")
@@ -102,17 +102,18 @@ def rank_sweep(
     lower_only = solver_of(method).levels() == (1,)
     objective = "psi2" if lower_only else "psi1" if prefer == "sparse" else "preference"
     tally = _Tally(ranks, n_init, objective, inputs.known_count)
-    problems = dict.fromkeys(ranks, inputs)
     found = [Suggestion()]
     # The held-out estimate has a program of its own, which compiles beside the first batch's.
     beside = [lambda: found.append(suggest_rank(inputs, plan, ranks))] * bool(held_out)
-    with lapack_threads(max(ranks)):
+    with lapack_threads(max(ranks)), interrupts.switch(()) as switch:
+        problems = dict.fromkeys(ranks, inputs._replace(switch=switch))
         for batch in run_batches(problems, plan, planned, starts, n_init, progress, beside):
             tally.add(batch)
     suggestion = found[-1]
 
     rows, columns = labels_of(matrix)
-    best = {r: tally.best[r][2].replace(row_labels=rows, column_labels=columns) for r in ranks}
+    best = {r: trimmed(tally.best[r][2]) for r in ranks}
+    best = {r: fit.replace(row_labels=rows, column_labels=columns) for r, fit in best.items()}
     sweep = Sweep(
         ranks=ranks,
         method=plan.options.method,

@@ -17,7 +17,7 @@ def as_completed(
 ) -> Generator[tuple[int, T], None, None]:
     """Start the tasks in order, and yield each one's index and result as it ends.
 
-    Compiled code cannot be interrupted, but the wait for it here can. Once the generator is
+    Compilation cannot be interrupted, but the wait for it here can. Once the generator is
     closed no task starts, and unlike an executor's threads these do not hold up Python's exit.
     """
     waiting = iter(list(enumerate(tasks)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching, trees
+from binno_jax._core import batching, interrupts, trees
 from binno_jax._core.batching import any_member
 from binno_jax._core.block import Block
 from binno_jax._core.types import PyTree
@@ -46,15 +46,17 @@ def run(
     start: tuple[PyTree, PyTree] | State,
     tol: Array,
     options: Options,
+    switch: Array | None = None,
     settle: bool = False,
 ) -> Result:
     """Iterate from a point, or from the state of an earlier run.
 
     A derivative converges at the iteration's rate however near the start is, so it may lag far
-    behind the point. To `settle` it, it takes all `max_iter` iterations.
+    behind the point. To `settle` it, it takes all `max_iter` iterations. `switch` is
+    an eager call's, from `interrupts`.
     """
     solver = solver.aiming_at(tol)
-    fast = functools.partial(_run, _while, options)
+    fast = functools.partial(_run, functools.partial(_while, switch), options)
     if not solver.differentiable:
         return fast(solver, problem, start, tol)
     unrolled = functools.partial(_run, _scan, options)
@@ -135,7 +137,9 @@ def _row(problem: Problem, point: Point, info: tuple, options: Options) -> Any:
     return values, options.record and options.record(problem, point.x.value, point.y.value)
 
 
-def _while(advance: Callable[..., Any], first: _Carry, options: Options) -> tuple[_Carry, Any]:
+def _while(
+    switch: Array | None, advance: Callable[..., Any], first: _Carry, options: Options
+) -> tuple[_Carry, Any]:
     # Tracing a step twice is slow, so its shapes come from the trace that the loop then reuses.
     advance = jax.jit(advance)
     size = options.max_iter
@@ -152,9 +156,10 @@ def _while(advance: Callable[..., Any], first: _Carry, options: Options) -> tupl
         rows = jax.tree.map(lambda a, r: lax.dynamic_update_index_in_dim(a, r, index, 0), rows, row)
         return passes + 1, carry, rows
 
-    passes, last, rows = batching.while_loop(
-        lambda state: any_member(state[1].status == _RUNNING), body, (jnp.int32(0), first, empty)
-    )
+    def going(state: tuple[Array, _Carry, Any]) -> Array:
+        return interrupts.unless_off(any_member(state[1].status == _RUNNING), switch)
+
+    passes, last, rows = batching.while_loop(going, body, (jnp.int32(0), first, empty))
     if options.progress:
         progress.report(passes, size, finished=True)
     return last, jax.tree.map(lambda a: a[:size], rows)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from binno_jax._core import batching, compilation, trees
+from binno_jax._core import batching, compilation, interrupts, trees
 from binno_jax._core.struct import Struct, brief
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import as_float, check_count, check_scalar, is_traced
@@ -115,10 +115,12 @@ def solve_nested(
     settings = objective, problem_at, optimizer, check_count("max_iter", max_iter)
 
     # A new function each time, since these functions may close over data that has changed.
-    def run(theta0: PyTree, start: Blocks, penalty: Penalty, tol: Array) -> Nested:
-        return _run(*settings, theta0, start, penalty, tol)
+    def run(theta0: PyTree, start: Blocks, penalty: Penalty, tol: Array, switch: Any) -> Nested:
+        return _run(*settings, theta0, start, penalty, tol, switch)
 
-    found = compilation.jit(run)(theta0, start, on_theta, tol)
+    with interrupts.switch((theta0, start, on_theta, tol)) as switch:
+        found = compilation.jit(run)(theta0, start, on_theta, tol, switch)
+        found = found if is_traced(found) else jax.block_until_ready(found)
     if not is_traced(found) and found.status == Status.NONFINITE:
         solve(problem_at(theta0), *start)  # raises if the fault is the inner problem's
         raise ValueError("the objective is NaN or Inf at theta0; check it and its data")
@@ -143,6 +145,7 @@ def _run(
     start: Blocks,
     penalty: Penalty,
     tol: Array,
+    switch: Array | None,
 ) -> Nested:
     first, unravel = ravel_pytree(theta0)
 
@@ -185,7 +188,7 @@ def _run(
     values = jnp.full(max_iter, jnp.nan, first.dtype)
     carry = _Carry(none, first, leader.begin(first), jnp.int32(RUNNING), jnp.int32(0), values)
     best, _, _, status, count, values = batching.while_loop(
-        lambda c: c.status == RUNNING, advance, carry
+        lambda c: interrupts.unless_off(c.status == RUNNING, switch), advance, carry
     )
     return Nested(unravel(best.theta), *best.point, best.value, status, count, values)
 

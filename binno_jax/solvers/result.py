@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -56,6 +56,7 @@ _IN_FLOAT64 = "; check that each level has a minimum and that the couplings are 
 _NO_MINIMUM = "; the loss flattens as the point grows, so it seems to have no minimum"
 # A hundred times the default tolerance, and well above the rounding of float32.
 _FAR = 1e-4
+_SHORTEST = 1000  # the default `max_iter`, so that ordinary results keep one shape, and stack
 
 
 class History(Struct):
@@ -152,3 +153,15 @@ class Result(Struct):
         parts = [f"{name}={jax.tree.map(brief, tree)}" for name, tree in blocks.items()]
         parts += [f"{name}={brief(value)}" for name, value in self._summary().items()]
         return f"{type(self).__name__}({status}, {', '.join(parts)})"
+
+
+R = TypeVar("R", bound=Result)
+
+
+def trimmed(result: R) -> R:
+    """An eager run's result, without a long history's unused end."""
+    if result.history is None or len(result.history.psi1) <= _SHORTEST:
+        return result
+    length = max(int(result.n_iter), _SHORTEST)
+    kept = jax.tree.map(lambda rows: np.array(np.asarray(rows)[:length]), result.history)
+    return result.replace(history=jax.device_put(kept))

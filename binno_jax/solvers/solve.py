@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from binno_jax._core import batching, compilation, forks, room, trees
+from binno_jax._core import batching, compilation, forks, interrupts, room, trees
 from binno_jax._core.block import Block
 from binno_jax._core.types import PyTree
 from binno_jax._core.validate import as_float, is_traced
@@ -27,7 +27,7 @@ from binno_jax.solvers.driver import Options
 from binno_jax.solvers.methods import METHODS, check_state, checked, solver_of
 from binno_jax.solvers.own import Method
 from binno_jax.solvers.residual import lower_residual
-from binno_jax.solvers.result import Result, State, Status
+from binno_jax.solvers.result import Result, State, Status, trimmed
 from binno_jax.solvers.splitting.multipliers import Multipliers, unpacked
 from binno_jax.solvers.splitting.relaxed import relaxed
 
@@ -100,9 +100,11 @@ def solve(
     problem = up_to_date(problem, x0, y0)
     arguments = solver, problem, (x0, y0), state, tol
     if name == "auto" and is_traced(arguments):
-        result = _solve(*jax.tree.map(_as_constant, arguments), options)[0]
+        result = _solve(*jax.tree.map(_as_constant, arguments), None, options)[0]
         return implicit.differentiable(problem, (x0, y0), result)
-    result, contradicted = _solve(*arguments, options)
+    with interrupts.switch(arguments) as switch:
+        result, contradicted = _solve(*arguments, switch, options)
+        result = result if is_traced(result) else trimmed(jax.block_until_ready(result))
     if not is_traced(result) and int(result.status) in (Status.NONFINITE, Status.INFEASIBLE):
         _explain(problem, solver, (x0, y0), result, contradicted)
     return result
@@ -163,6 +165,7 @@ def _solve(
     start: Blocks,
     state: State | None,
     tol: Array,
+    switch: Array | None,
     options: Options,
 ) -> tuple[Result, Array]:
     """The result, and for each coupling whether its gradient contradicts its value there."""
@@ -174,7 +177,7 @@ def _solve(
     with jax.default_matmul_precision("highest"):
         solver = solver.serving(problem, start)
         problem = relaxed(problem) if isinstance(solver, Multipliers) else problem
-        result = driver.run(solver, problem, state or start, tol, options, settle=True)
+        result = driver.run(solver, problem, state or start, tol, options, switch, settle=True)
         assert result.state is not None
         end, reach = (result.x, result.y), result.state.memory.get("reach", trees.norm(start))
         if isinstance(solver, Multipliers):

@@ -37,7 +37,7 @@ def spoiled(value):
         ({"matrix": scipy.sparse.csr_array(M * 1j)}, "complex"),
         ({"matrix": M.astype(str)}, "text"),
         ({"matrix": [[1, 2], [3]]}, "ragged"),
-        ({"matrix": pd.DataFrame({"a": [1, 2], "city": ["x", "y"]})}, "text.*city"),
+        ({"matrix": pd.DataFrame({"a": [1, 2], "city": ["x", "y"]})}, "not numeric.*city"),
         ({"rank": 0}, "rank must be at least 1"),
         ({"rank": 6}, r"at most min\(m, n\) = 5"),
         ({"rank": 2.0}, "rank must be an integer"),

@@ -34,7 +34,7 @@ def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     freedom = jnp.minimum((rank.real * m + free * n) / data.cells(), 1).astype(data.dtype)
     solver, problem = Multiplicative(loss, fixed, freedom), Problem(loss, *[(Zero(), Zero())] * 2)
     first = inputs.state or _start(inputs, plan, solver, problem)
-    result = driver.run(solver, problem, first, inputs.tol, plan.options)
+    result = driver.run(solver, problem, first, inputs.tol, plan.options, inputs.switch)
     y, prior = finished(loss, (result.x, result.y), fixed)
     coder = Coder.of(plan.loss, prior, y, data.live()[1])
     inputs = inputs._replace(form=inputs.form.unweighted(data.dtype))

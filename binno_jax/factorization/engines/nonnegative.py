@@ -83,7 +83,7 @@ def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     )
     first = inputs.state or _start(inputs._replace(coupling=even), plan, found)
     loss = even.for_iteration()
-    result = driver.run(solver, form.problem(loss), first, inputs.tol, plan.options)
+    result = driver.run(solver, form.problem(loss), first, inputs.tol, plan.options, inputs.switch)
     assert result.state is not None
     prior, variance = solver.learnt(loss, result.state)
     y, noise = result.y / gains, jnp.sqrt(variance) / found.gains * data.live()[1]

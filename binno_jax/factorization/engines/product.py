@@ -65,7 +65,7 @@ def best_product(inputs: Inputs, plan: Plan, units: WorkingUnits, shrunk: bool =
     if coupling.linked:
         first = first._replace(variance=jnp.ones_like(first.variance))
     estimate, result = variational.iterate(
-        first, inputs.state, seen, noise, alive, inputs.tol, plan.options
+        first, inputs.state, seen, noise, alive, inputs.tol, plan.options, inputs.switch
     )
     if not (coupling.by_cell or noise.measures_columns):  # the columns share one covariance
         shared = seen.columns.average(estimate.y.covariance)[:, :, None]

@@ -75,7 +75,9 @@ def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
         jnp.full((), jnp.inf, dtype),
     )
     start = inputs.state or State(x, y, jnp.int32(0), unknown, memory, plan.options.method)
-    result = driver.run(solver, Problem(Unvalued(), *plain), start, inputs.tol, plan.options)
+    result = driver.run(
+        solver, Problem(Unvalued(), *plain), start, inputs.tol, plan.options, inputs.switch
+    )
     assert result.state is not None
     delta = result.state.memory["delta"]
     inputs = inputs._replace(

@@ -184,6 +184,7 @@ def iterate(
     alive: Array,
     tol: Array,
     options: Options,
+    switch: Array | None = None,
 ) -> tuple[Estimate, Result]:
     """Rounds from `start`, or from where an earlier run stopped."""
     x, y, memory = _stored(start, seen)
@@ -193,7 +194,7 @@ def iterate(
         raise ValueError("state was left by a fit with another model, mask, loss, center or scale")
     problem = Problem(Unvalued(), (Zero(), Zero()), (Zero(), Zero()))
     options = options._replace(record=_norms if options.history else None)
-    result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options)
+    result = driver.run(_Rounds(seen, noise, alive), problem, state, tol, options, switch)
     assert result.state is not None
     found = _recalled(result.x, result.y, result.state.memory, seen, noise)
     return found._replace(variance=noise.assumed(found.variance, seen)), result

@@ -63,6 +63,7 @@ class Inputs(NamedTuple):
     counted: Array | None = None  # the components beside the known ones, if the rank was learnt
     levels: Array | None = None  # taken off M's columns before they were rounded to its type
     method: Method | None = None  # if its name in `plan.options` does not say all
+    switch: Array | None = None  # by which Ctrl-C ends the loop
 
     @property
     def known_count(self) -> int:

@@ -33,7 +33,9 @@ def run(inputs: Inputs, plan: Plan, units: WorkingUnits | None) -> Outcome:
     solver = solver_of(inputs.method or plan.options.method)
     solver = solver.replace(transposed=True) if isinstance(solver, Own) else solver
     options = _in_users_layout(plan.options)
-    result = driver.run(solver, inputs.form.problem(coupling), start, inputs.tol, options)
+    result = driver.run(
+        solver, inputs.form.problem(coupling), start, inputs.tol, options, inputs.switch
+    )
     return Outcome(inputs, found, result)
 
 

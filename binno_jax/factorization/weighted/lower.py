@@ -28,7 +28,9 @@ def solve(inputs: Inputs, plan: Plan, found: Survey) -> Result:
         raise ValueError("state was left by a fit with another model, mask or loss")
     solver = Accelerated(Coordinate(form.levels()[1], form.nonnegative))
     start = state or _start(inputs, plan, found)
-    lower = driver.run(solver, form.problem(inputs.coupling), start, inputs.tol, plan.options)
+    lower = driver.run(
+        solver, form.problem(inputs.coupling), start, inputs.tol, plan.options, inputs.switch
+    )
     if not form.rotates:
         return lower
     x, y = product_svd(lower.x, lower.y).factors(ratio=form.ratio())
