@@ -12,6 +12,8 @@ from jax import Array, lax
 from binno_jax._core import batching, platforms, versions
 
 _BLOCK = 1024
+#: Beyond this many numbers, XLA's sum along any axis but the last is up to 20 times too slow.
+CACHED = 1 << 16
 
 T = TypeVar("T")
 
@@ -42,6 +44,11 @@ def inner(a: Array, b: Array) -> Array:
 
 def _inner(a: Array, b: Array) -> Array:
     return lax.dot_general(a, b, (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def summed_rows(a: Array) -> Array:
+    """The sum of a few long rows."""
+    return jnp.sum(a, axis=0) if a.size <= CACHED else mm(jnp.ones(len(a), a.dtype), a)
 
 
 def diagonal(square: Array) -> Array:

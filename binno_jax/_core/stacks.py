@@ -1,19 +1,21 @@
 """Stacks of small matrices, one for each vector along the last axis, or one that all share."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from binno_jax._core import batching
-from binno_jax._core.linalg import inner, mm
+from binno_jax._core.linalg import CACHED, inner, mm
 
 _GUARD = 256  # in units of rounding, which a long sum exceeds many times
 
 
 def diagonals(matrices: Array) -> Array:
     """The diagonal of each matrix of a stack."""
-    eye = jnp.eye(len(matrices), dtype=bool)[:, :, None]
-    return jnp.sum(jnp.where(eye, matrices, 0), axis=1)
+    size = len(matrices)
+    return lax.slice_in_dim(matrices.reshape(size * size, matrices.shape[2]), 0, None, size + 1)
 
 
 def on_diagonals(values: Array) -> Array:
@@ -25,7 +27,9 @@ def times(matrices: Array, vectors: Array) -> Array:
     """Each vector's matrix times its vector."""
     if matrices.shape[2] == 1:
         return mm(matrices[:, :, 0], vectors)
-    return jnp.sum(matrices * vectors[None], axis=1)
+    if matrices.size <= CACHED:
+        return jnp.sum(matrices * vectors[None], axis=1)
+    return functools.reduce(jnp.add, (matrices[:, k] * row[None] for k, row in enumerate(vectors)))
 
 
 def packed(vectors: Array, covariance: Array | None = None) -> Array:

@@ -203,7 +203,9 @@ class SquaredLoss(FactorCoupling):
         return before + change, change
 
     def normal_x(self, x: Array, y: Array, covariance: Array | None = None) -> tuple[Array, Array]:
-        spread = 0 if covariance is None else jnp.sum(covariance * self.data.live()[1], axis=2)
+        spread, live = jnp.zeros((), y.dtype), self.data.live()[1]
+        if covariance is not None:  # one for each column, or one that all share
+            spread = mm(covariance, live if covariance.shape[2] > 1 else live.sum(keepdims=True))
         return inner(y, y) + spread, self.data.towards_x(y)
 
     def normal_y(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.block import Block
-from binno_jax._core.linalg import divide
+from binno_jax._core.linalg import divide, summed_rows
 from binno_jax._core.types import AnyArray
 from binno_jax.couplings.base import Slope
 from binno_jax.couplings.factors import FactorCoupling, SquaredLoss
@@ -96,7 +96,7 @@ class PoissonLoss(FactorCoupling):
         y = (y + _BACKGROUND * (sums * flat - y)) * data.live()[1]
         logs = jnp.log(jnp.where(data.values > 0, self.ratios(x, y).values, 1))
         at_counts = adjusted.row_sums(data, data.values * (logs - 1))
-        return 2 * (at_counts + jnp.sum(x * self.exposure_x(y), axis=0))
+        return 2 * (at_counts + summed_rows(x * self.exposure_x(y)))
 
     def _pulls(self, x: Array, y: Array) -> Data:
         """−∂H/∂μ + 1."""

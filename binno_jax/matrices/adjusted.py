@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core.linalg import divide, inner, mm
+from binno_jax._core.linalg import divide, inner, mm, summed_rows
 from binno_jax._core.types import Pair
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.dense import Dense
@@ -175,7 +175,7 @@ def _squares(data: Data, weights: Array, by_row: bool) -> Array:
     weighted = other * weights[None]
     products = (base.towards_x if by_row else base.towards_y)(weighted)
     cross = mm(inner(weighted, other), own) - 2 * products
-    return jnp.maximum(total + jnp.sum(cross * own, axis=0), 0)
+    return jnp.maximum(total + summed_rows(cross * own), 0)
 
 
 def counts(data: Data) -> tuple[Array, Array]:

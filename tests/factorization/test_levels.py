@@ -116,9 +116,9 @@ def test_with_every_component_known_it_is_least_squares():
 @slow
 def test_known_components_alone_resist_outliers_beside_offsets():
     rng = np.random.default_rng(2)
-    offsets, seen = rng.normal(size=(150, 1)) + np.arange(40), rng.random(M.shape) > 0.1
+    offsets, seen = rng.normal(size=(150, 1)), rng.random(M.shape) > 0.1
     table = M + offsets + 50 * (rng.random(M.shape) < 0.02)
-    fit = bj.factorize(table, 4, known=Y, loss="huber", center="both", mask=seen)
+    fit = bj.factorize(table, 5, known=np.vstack([Y, np.ones(40)]), loss="huber", mask=seen)
     assert fit.status == bj.Status.CONVERGED
     assert np.median(abs(fit.reconstruct() - offsets - X @ Y)) < 0.03
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from binno_jax._core import batching, stacks
 from binno_jax._core.block import Block
-from binno_jax._core.linalg import divide, eigh, inner, mm, row_norms
+from binno_jax._core.linalg import divide, eigh, inner, mm, row_norms, summed_rows
 from binno_jax._core.struct import static
 from binno_jax._core.types import Scalar
 from binno_jax.couplings.factors import FactorCoupling
@@ -37,7 +37,7 @@ def sweep(
         j = lax.rem(count, rank)
         row, own, goal = (lax.dynamic_index_in_dim(a, j, 0, False) for a in (gram, factor, target))
         curvature = lax.dynamic_index_in_dim(row, j, 0, False)
-        fitted = mm(row, factor) if row.ndim == 1 else jnp.sum(row * factor, axis=0)
+        fitted = mm(row, factor) if row.ndim == 1 else summed_rows(row * factor)
         new = divide(shrink(goal - fitted + curvature * own, j), curvature)
         return lax.dynamic_update_index_in_dim(factor, new, j, 0)
 

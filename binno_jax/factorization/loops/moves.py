@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import batching, trees
-from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms
+from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms, summed_rows
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.common.coordinate import sweep
@@ -151,7 +151,7 @@ def with_background(
     centred = (x - means) * rows
     scatter, levels = inner(centred, centred), means * y
     spread, constant = diagonal(scatter), count * means[:, 0] ** 2
-    variation = jnp.sum(y * mm(scatter, y), axis=0)
+    variation = summed_rows(y * mm(scatter, y))
     # Noise gives a χ² with a degree of freedom for each component, which stays well below this.
     by_noise = noise * (3 * jnp.sum(constant > 0, dtype=x.dtype) + 10)
     # Where ghosts cancel, their own errors remain: far less than the ghosts, and than the noise.

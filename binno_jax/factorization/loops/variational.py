@@ -7,11 +7,11 @@ closed form for a complete matrix.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from binno_jax._core import stacks
 from binno_jax._core.block import Block
-from binno_jax._core.linalg import divide, eigenvalues, inner, mm
+from binno_jax._core.linalg import divide, eigenvalues, inner, mm, summed_rows
 from binno_jax.factorization.common.results import Unvalued
 from binno_jax.factorization.loops.noise import Noise
 from binno_jax.factorization.loops.observations import Observations
@@ -124,14 +124,14 @@ def _fitted_freedom(
     (x, y, variance), rows, columns = estimate, seen.rows, seen.columns
 
     def by_vector(normal: Likelihood, posterior: Posterior, side: Side) -> Array:
-        trace = jnp.sum(normal.gram * posterior.covariance, axis=(0, 1))
+        trace = summed_rows(lax.collapse(normal.gram * posterior.covariance, 0, 2))
         return jnp.clip(trace, 0, len(posterior.mean)) * side.used
 
     by_x, by_y = by_vector(about_x, x, rows).sum(), by_vector(about_y, y, columns)
     # The rows' share falls on each column as far as that column sways their coordinates.
     covariance_of_x, weights = rows.average(x.covariance), seen.counts() / variance
     terms = rows.with_offset(columns.live, y.mean[columns.first :])
-    sway = weights * jnp.abs(jnp.sum(terms * mm(covariance_of_x, terms), axis=0))
+    sway = weights * jnp.abs(summed_rows(terms * mm(covariance_of_x, terms)))
     covariance_of_x = covariance_of_x[rows.first :, rows.first :, None]
     twice = weights * jnp.sum(
         covariance_of_x * y.covariance[columns.first :, columns.first :], axis=(0, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core import batching, stacks
-from binno_jax._core.linalg import diagonal, divide, mm
+from binno_jax._core.linalg import diagonal, divide, mm, summed_rows
 from binno_jax._core.struct import Struct, static
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.priors.gaussians import Likelihood
@@ -127,14 +127,16 @@ class Prior(Struct):
             count, old, moving = carry
             plain = (count == 0) & (start is None)
             loss = rows.loss.with_threshold(None if delta is None else delta / ~plain)
-            new, gram = self._solved(rows._replace(loss=loss), old, _STEPS_A_ROUND)
-            moved = jnp.sum((new - old) ** 2 * stacks.diagonals(gram), axis=0)
+            # Left far from the plain fit, a row with a few exact cells would be all outliers.
+            steps = jnp.where(plain, _MOST_STEPS, _STEPS_A_ROUND)
+            new, gram = self._solved(rows._replace(loss=loss), old, steps)
+            moved = summed_rows((new - old) ** 2 * stacks.diagonals(gram))
             return count + 1, jnp.where(moving, new, old), moving & (plain | (moved > settled(old)))
 
         begun = jnp.int32(0), first, rows.loss.data.live()[0] > 0
         return batching.while_loop(lambda c: c[2].any() & (c[0] < _MOST_ROUNDS), round_, begun)[1]
 
-    def _solved(self, rows: Rows, near: Array, most: int) -> tuple[Array, Array]:
+    def _solved(self, rows: Rows, near: Array, most: Array | int) -> tuple[Array, Array]:
         """The best codes under the quadratic model at `near`, and that model's Gram matrices."""
         normal, noise = self.model(rows, near)
         if self.nonnegative:
@@ -146,7 +148,7 @@ class Prior(Struct):
 
         return batching.fori_loop(0, _REFINEMENTS, refine, near), normal.gram
 
-    def _projected(self, normal: Likelihood, noise: Array, start: Array, most: int) -> Array:
+    def _projected(self, normal: Likelihood, noise: Array, start: Array, most: Array | int) -> Array:
         """Projected gradients with momentum and restarts (O'Donoghue and Candès 2015).
 
         Unlike an active set, they need no factorization for each row.
@@ -161,8 +163,8 @@ class Prior(Struct):
             count, old, ahead, run, moving = carry
             new = jnp.maximum(ahead + steps * self._pull(normal, noise, ahead), 0)
             move = (new - ahead) * curvature
-            run = jnp.where(jnp.sum(move * (new - old), axis=0) < 0, 0, run + 1)
-            unsettled = jnp.sum(move * (new - ahead) - (tolerance * new) ** 2 * curvature, axis=0)
+            run = jnp.where(summed_rows(move * (new - old)) < 0, 0, run + 1)
+            unsettled = summed_rows(move * (new - ahead) - (tolerance * new) ** 2 * curvature)
             new = jnp.where(moving, new, old)
             return (
                 count + 1,

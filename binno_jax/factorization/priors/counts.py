@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import batching
-from binno_jax._core.linalg import divide
+from binno_jax._core.linalg import divide, summed_rows
 from binno_jax._core.types import Scalar
 from binno_jax.couplings.poisson import PoissonLoss
 from binno_jax.factorization.priors.base import Prior, Rows, settled
@@ -40,7 +40,7 @@ def smoothed(
     Maximum likelihood gives a rate of zero to what it has not seen, though the hole may hold it.
     Half a count is Jeffreys's prior.
     """
-    size = divide(least / 2, jnp.sum(average * exposure, axis=0))
+    size = divide(least / 2, summed_rows(average * exposure))
     return factor + average * jnp.where((cells < length) & (cells > 0), size, 0)[None]
 
 
@@ -63,8 +63,8 @@ class Counts(Prior):
             pull = loss.ratios(point, y).towards_x(y)
             new = jnp.where(moving, point * divide(pull, exposure), old)
             # Momentum is dropped where the update turns against it.
-            run = jnp.where(jnp.sum((pull - exposure) * (new - old), axis=0) < 0, 0, run + 1)
-            moving &= jnp.sum((pull - exposure) * (new - point), axis=0) > settled(y) * least
+            run = jnp.where(summed_rows((pull - exposure) * (new - old)) < 0, 0, run + 1)
+            moving &= summed_rows((pull - exposure) * (new - point)) > settled(y) * least
             return count + 1, new, ahead(new, old, run / (run + 3)), run, moving
 
         totals = adjusted.row_sums(loss.data)

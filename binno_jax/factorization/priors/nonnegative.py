@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core import batching, stacks
-from binno_jax._core.linalg import diagonal, divide, mm
+from binno_jax._core.linalg import diagonal, divide, mm, summed_rows
+from binno_jax._core.stacks import times
 from binno_jax.factorization.priors.base import Margins, Prior, Rows
 from binno_jax.factorization.priors.gaussians import Likelihood
 
@@ -84,7 +85,7 @@ def update(
     inverse = jnp.where(problem.alive, divide(margins.live, curvature + ridge), 0)
 
     def learn_cut() -> tuple[Array, Array]:
-        fitted = mm(others, factor) if gram.ndim == 2 else jnp.sum(others * factor[None], axis=1)
+        fitted = mm(others, factor) if gram.ndim == 2 else times(others, factor)
         errors = jnp.sqrt(divide(noise, curvature))
         limit = jnp.clip(1 + 2 * problem.shift, 1, _WIDEST_SPIKE)
         spike = _learn_spike(divide(target - fitted, curvature), errors, limit, prior.spike)
@@ -181,7 +182,7 @@ def _sweep(
             lax.dynamic_index_in_dim(a, j, 0, False)
             for a in (others, target, inverse, cut, factor, fixed)
         )
-        fitted = mm(row, factor) if row.ndim == 1 else jnp.sum(row * factor, axis=0)
+        fitted = mm(row, factor) if row.ndim == 1 else summed_rows(row * factor)
         best = (goal - fitted) * step
         new = jnp.where(best > least, jnp.minimum(best, _SLOPE * (best - least)), 0)
         return lax.dynamic_update_index_in_dim(factor, jnp.where(known, old, new), j, 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import batching
-from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms
+from binno_jax._core.linalg import diagonal, divide, inner, mm, row_norms, summed_rows
 from binno_jax._core.types import Factors, Pair
 from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.spectrum.svd import Spectrum, leading, orthonormal
@@ -61,7 +61,7 @@ class Weighted(NamedTuple):
         """1 − leverage: the share of each row's noise, and column's, that those misses keep."""
         first = (jnp.arange(len(self.spectrum.values)) < count)[:, None]
         rows, columns = (
-            jnp.maximum(1 - leverage - jnp.sum(jnp.where(first, f**2, 0), 0), 0)
+            jnp.maximum(1 - leverage - summed_rows(jnp.where(first, f**2, 0)), 0)
             for leverage, f in zip(self.leverages, self.spectrum[::2], strict=True)
         )
         return rows, columns
@@ -87,7 +87,7 @@ class Weighted(NamedTuple):
             gains,
             Spectrum(x, values, divide(y, values[:, None])),
             (jnp.concatenate([fixed_x, along_y]), jnp.concatenate([along_x, fixed_y])),
-            (jnp.sum(fixed_x**2, axis=0), jnp.sum(fixed_y**2, axis=0)),
+            (summed_rows(fixed_x**2), summed_rows(fixed_y**2)),
         )
 
 

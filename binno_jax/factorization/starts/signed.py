@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core import stacks
-from binno_jax._core.linalg import divide, inner, mm, row_norms
+from binno_jax._core.linalg import divide, inner, mm, row_norms, summed_rows
 from binno_jax.couplings.factors import CellLoss
 from binno_jax.factorization.common.starts import Rank
 from binno_jax.factorization.loops import variational
@@ -48,7 +48,7 @@ def estimate(
     variance = divide(tail, counts.sum())[None]
     if noise.by_column:
         # A noisy column draws a component to itself. Its leverage shows that, as in regression.
-        leverage = jnp.sum(jnp.sign(values)[:, None] * spectrum.y**2, axis=0)
+        leverage = summed_rows(jnp.sign(values)[:, None] * spectrum.y**2)
         most = jnp.maximum(variance, noise.spreads * gains**2)
         variance = jnp.minimum(divide(variance, jnp.maximum(1 - leverage, 1e-3)), most)
     if noise.measures_columns:
