@@ -148,7 +148,9 @@ class Prior(Struct):
 
         return batching.fori_loop(0, _REFINEMENTS, refine, near), normal.gram
 
-    def _projected(self, normal: Likelihood, noise: Array, start: Array, most: Array | int) -> Array:
+    def _projected(
+        self, normal: Likelihood, noise: Array, start: Array, most: Array | int
+    ) -> Array:
         """Projected gradients with momentum and restarts (O'Donoghue and Candès 2015).
 
         Unlike an active set, they need no factorization for each row.

@@ -32,7 +32,7 @@ def read_text(
         raise ReadError(
             f"holds binary data, not a text table; if it is text, set {flag('encoding')}"
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text, notes
 
 
 def reversible_text(data: bytes, given: str | None) -> tuple[str, str]:

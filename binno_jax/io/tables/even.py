@@ -95,8 +95,9 @@ class EvenGrid(Grid):
             return None
         values, kinds = np.empty(frame.shape), np.empty(frame.shape, np.int8)
         plain = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
-        values[:, plain] = numbers = frame.loc[:, plain].to_numpy(float)
-        kinds[:, plain] = np.where(
+        where = slice(None) if plain.all() else plain  # a mask is slower to assign through
+        values[:, where] = numbers = frame.loc[:, plain].to_numpy(float)
+        kinds[:, where] = np.where(
             np.isnan(numbers), np.int8(MISSING if mark else BLANK), np.int8(NUMBER)
         )
         for column in np.flatnonzero(~plain):

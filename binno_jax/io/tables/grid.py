@@ -80,9 +80,9 @@ class Grid:
         return Grid(records, lines, self.delimiter, self.notes, self.source)
 
     def coded(self, column: int, rows: range) -> Coded:
-        seen: dict[Cell, int] = {}
-        codes = [seen.setdefault(cell, len(seen)) for cell in self.column(column, rows)]
-        return Coded(np.array(codes), [*seen])
+        cells = self.column(column, rows)
+        seen = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return Coded(np.fromiter(map(seen.__getitem__, cells), int, len(cells)), [*seen])
 
     def blocks(self) -> Iterator[range]:
         """Runs of rows. The first is short, since titles and a header make it the slow one."""

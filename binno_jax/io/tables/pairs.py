@@ -7,6 +7,7 @@ import numpy as np
 
 from binno_jax.io.errors import ReadError, flag, listing
 from binno_jax.io.tables import labels
+from binno_jax.io.tables.grid import Grid
 from binno_jax.io.tables.numbers import NUMBER
 from binno_jax.io.tables.table import Table
 
@@ -37,7 +38,7 @@ def _is_long(
     def codes(column: int) -> np.ndarray:
         if (table.kinds[body, column] == NUMBER).all():
             return np.unique(table.values[body, column], return_inverse=True)[1]
-        return table.grid.coded(column, rows).codes
+        return Grid.coded(table.grid, column, rows).codes  # a subclass may code every column
 
     def repeats(column: int) -> bool:
         return bool(codes(column).max() + 1 < len(rows))

@@ -22,7 +22,7 @@ class Table:
     def __post_init__(self) -> None:
         # The lower half shows the table's shape, undisturbed by titles and headers.
         rows = np.flatnonzero((self.kinds == NUMBER).any(axis=1))
-        lower = self.kinds[rows[len(rows) // 2 :]] if len(rows) else self.kinds[-1:]
+        lower = self.kinds.T.take(rows[len(rows) // 2 :] if len(rows) else [-1], 1).T
         self.used = np.flatnonzero((lower != BLANK).any(axis=0))
         texts = (lower == TEXT).sum(axis=0)[self.used]
         numeric = self.used[texts <= (lower == NUMBER).sum(axis=0)[self.used]]
@@ -53,7 +53,8 @@ def parse_grid(grid: Grid, options: Options) -> Table:
     check_size(shape, options.max_cells, each=TABLE_BYTES)
     words = options.missing_words
     decimal = options.decimal or guess_decimal(grid, _marked_cells(grid))
-    values, kinds = np.empty(shape), np.empty(shape, np.int8)
+    # NumPy reduces an array quickly only if its long side is contiguous.
+    values, kinds = np.empty(shape), np.empty(shape, np.int8, "F" if shape[0] > shape[1] else "C")
     for rows in grid.blocks():
         block = slice(rows.start, rows.stop)
         if (quick := grid.parsed(rows, decimal, words)) is not None:
