@@ -1,9 +1,11 @@
 """The wait for the compiler."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
 
@@ -25,6 +27,13 @@ def seconds(rows, rank):
     return time.perf_counter() - start
 print(json.dumps([seconds(*size) for size in json.loads(sys.argv[2])]))
 """
+RELEASE = "33731b3"  # 0.3.0
+SHAPES = """
+import sys, numpy as np, binno_jax as bj
+rng = np.random.default_rng(0)
+for m, n in [(100, 80), (30, 12), (60, 25), (120, 40), (300, 20)][: int(sys.argv[1])]:
+    bj.factorize(rng.normal(size=(m, 5)) @ rng.normal(size=(5, n)) + rng.normal(size=(m, n)), 5)
+"""
 LARGE = """
 import time
 import jax, numpy as np, binno_jax as bj
@@ -39,9 +48,9 @@ print(np.min([[seconds(run) for run in runs] for _ in range(6)], axis=0).tolist(
 """
 
 
-def python(folder, *arguments, cache="cache"):
+def python(folder, *arguments, cache="cache", source=HERE):
     """The output of a fresh process."""
-    variables = {"PYTHONPATH": str(HERE), "BINNO_CACHE": cache, "BINNO_CACHE_LIMIT_MB": ""}
+    variables = {"PYTHONPATH": str(source), "BINNO_CACHE": cache, "BINNO_CACHE_LIMIT_MB": ""}
     options = {"cwd": folder, "env": os.environ | variables, "capture_output": True}
     return subprocess.run([sys.executable, *arguments], check=True, **options).stdout
 
@@ -79,3 +88,20 @@ def first_call():
         against = "`import jax, matplotlib`"
         row("a second `binno factorize --out`", second, against, imports, second / imports)
         row("33,000×400, rank 10, warm", large[0], "not padded", large[1], large[0] / large[1])
+
+
+def against_release():
+    """Whole processes, each with an empty cache."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "binno_jax"], cwd=HERE)
+    header("job", "s", "release 0.3, s", "ratio")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(old := f"{folder}/release", filter="data")
+
+        def seconds(count, source):
+            options = {"cache": tempfile.mkdtemp(dir=folder), "source": source}
+            return timed(lambda: python(folder, "-c", SHAPES, str(count), **options))[0]
+
+        for job, count in ("a first call on 100×80", 1), ("five, on different small shapes", 5):
+            rounds = [[seconds(count, source) for source in (HERE, old)] for _ in range(3)]
+            now, then = np.min(rounds, axis=0)
+            row(job, now, then, now / then)

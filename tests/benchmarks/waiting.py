@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import scipy.sparse
 from sklearn.decomposition import NMF, TruncatedSVD
 
 import binno_jax as bj
@@ -51,46 +50,10 @@ def against_arpack(job, matrix, targets, **options):
         )
 
 
-def wide():
-    """Documents drawn from thirty topics over words whose frequencies follow Zipf's law."""
-    rng, (m, n) = np.random.default_rng(0), (7000, 42_000)
-    topics = rng.gamma(0.1, size=(30, n)) / np.arange(10, n + 10)
-    documents = np.sort(rng.integers(m, size=240_000))
-    words = np.empty_like(documents)
-    for k, topic in enumerate(topics):
-        own = documents % 30 == k
-        words[own] = rng.choice(n, own.sum(), p=topic / topic.sum())
-    counts = scipy.sparse.coo_array((np.ones(len(words), "f4"), (documents, words)), (m, n)).tocsr()
-    against_arpack(f"7,000×42,000 word counts, {counts.nnz:,} entries", counts, [2])
-
-
 def cells():
     table = real.load("pbmc").M
     drawn = table[np.random.default_rng(0).integers(table.shape[0], size=40_000)]
     against_arpack("40,000 rows of pbmc, centred", drawn, [1, 2.5], center="columns")
-
-
-def repeated():
-    rng = np.random.default_rng(0)
-    spectra = real.load("raman").parts
-    parts = np.pad(np.vstack([spectra, spectra[0, ::-1]]), ((0, 0), (0, 22)))
-    table = rng.dirichlet(np.ones(6), 159) @ parts
-    table = abs(table + 0.01 * table.max() * rng.normal(size=table.shape)).astype("f4")
-    runs = (
-        lambda: bj.factorize(table, 6, nonnegative=True),
-        lambda: NMF(6, max_iter=500).fit(table).n_iter_,
-    )
-    for _ in range(20):
-        runs[0]()
-    ours, theirs = fastest(*runs, rounds=3)
-    row(
-        "nonnegative, 159×2500, rank 6, after 20 calls",
-        ours,
-        "`NMF(max_iter=500)`",
-        theirs,
-        ours / theirs,
-        0.5,
-    )
 
 
 def waiting():
@@ -106,5 +69,5 @@ def waiting():
         2,
     )
     row("a Python loop over the same ranks", loop, against, one, loop / one, 2)
-    for job in (expression, repeated, wide, cells):
+    for job in (expression, cells):
         print(fresh(job), end="", flush=True)
