@@ -70,7 +70,7 @@ def fill(
             message = f"columns with no observed cell stay missing: {empty.sum()} of {len(empty)}"
             warnings.warn(message, stacklevel=2)
         if lesson.report.is_poor and not report:
-            warnings.warn(str(lesson.report), stacklevel=2)
+            warnings.warn(str(lesson.counted()), stacklevel=2)
     tables = [*map(given.rebuilt, found)]
     result = tables if draws else tuple(tables) if interval else tables[0]
     return (result, lesson.counted()) if report else result
