@@ -4,18 +4,21 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from binno_jax._core import versions
+from binno_jax._core import compilation, versions
 from tests import tiers
 
 # Nearly all of the suite's time is compilation of small problems, which these flags cut by half.
 FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * versions.HAS_OLDER_GENERATOR
 FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]  # the other core has its own tests
+FLAGS += [f"--xla_disable_hlo_passes=cpu-parallel-task-assigner,{compilation.LOOP_PASSES}"]
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # BLAS threads spin while they wait, which starves the other test process.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1, "blas")
@@ -38,10 +41,11 @@ def pytest_configure(config):
     """A cache for this run alone. Workers and subprocesses inherit it, and so share programs."""
     if hasattr(config, "workerinput"):
         return
-    folder = os.environ["BINNO_CACHE"] = tempfile.mkdtemp(prefix="binno-tests-")
-    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    for name in ("JAX_COMPILATION_CACHE_DIR", "BINNO_CACHE_LIMIT_MB"):
-        os.environ.pop(name, None)
+    if not (folder := os.environ.get("BINNO_TEST_CACHE")):  # as .ci/run shares one between steps
+        folder = tempfile.mkdtemp(prefix="binno-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ |= {"BINNO_CACHE": folder, "BINNO_CACHE_LIMIT_MB": "2000"}
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
 
 @pytest.hookimpl(tryfirst=True)

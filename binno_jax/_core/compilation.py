@@ -34,13 +34,13 @@ _FOR_SMALL_ARRAYS: dict[str, bool | int | str] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # Reworking the loops takes a quarter of a brief run's compilation, and does not shorten the run.
-_LOOP_PASSES = (
+LOOP_PASSES = (
     "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator,"
     "post_scatter_expansion_simplification"
 )
 _FOR_BRIEF_RUNS: dict[str, bool | int | str] = _FOR_SMALL_ARRAYS | {
     "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": f"{_FOR_SMALL_ARRAYS['xla_disable_hlo_passes']},{_LOOP_PASSES}",
+    "xla_disable_hlo_passes": f"{_FOR_SMALL_ARRAYS['xla_disable_hlo_passes']},{LOOP_PASSES}",
     # In this order kernels stay on one thread; waking another can take longer than a brief run.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from binno_jax._core.compilation import is_eager
+from binno_jax._core.compilation import is_eager, is_ordinary
 from binno_jax._core.types import PyTree
 
 _ALIGNMENT = 64  # in bytes; JAX copies an array that starts elsewhere
@@ -21,8 +21,11 @@ _ALIGNMENT = 64  # in bytes; JAX copies an array that starts elsewhere
 
 @contextlib.contextmanager
 def switch(arguments: PyTree) -> Iterator[Array | None]:
-    """The table for one eager call, or None for a traced one. An exception switches it off."""
-    if not is_eager(arguments):
+    """The table for one eager call, which an exception switches off.
+
+    None if the call is traced, or runs on several devices, which must all stop at the same pass.
+    """
+    if not (is_eager(arguments) and is_ordinary(arguments)):
         yield None
         return
     memory = np.zeros(2 * _ALIGNMENT, bool)

@@ -75,8 +75,9 @@ class FactorCoupling(BaseCoupling):
         with jax.ensure_compile_time_eval():
             if is_traced(data) or (admitted := self.admits(data.values)) is True or admitted.all():  # type: ignore[union-attr]
                 return
-        found = "has other cells"
-        if not data.padding.devices:
+        if data.padding.devices:  # its place may be known to another process alone
+            found = f"holds {float(jnp.where(admitted, jnp.inf, data.values).min()):g}"
+        else:
             first = int(np.argmin(admitted))
             row, column = (
                 np.broadcast_to(by(operand(np.arange(side))), data.values.shape).flat[first]

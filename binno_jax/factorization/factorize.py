@@ -145,7 +145,7 @@ def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs
         )
     costly = inputs.coupling.by_cell or request.is_nonnegative  # their time goes as rank²
     most, known = learn.MOST // 2 if costly else learn.MOST, inputs.known_count
-    with interrupts.switch(()) as switch:
+    with interrupts.switch(inputs) as switch:
         inputs = inputs._replace(switch=switch)
         count, _, redundant, capped = in_own_mesh(
             inputs.coupling.data, lambda: held_out.learnt_rank(inputs, plan, most)
@@ -176,7 +176,7 @@ def run(inputs: Inputs, plan: Plan) -> Fit:
     if not compilation.is_eager(inputs):
         return pipeline.fit(inputs, plan)
     fit = _padded_fit if padding.can_pad(inputs, plan) else pipeline.fit
-    with lapack_threads(plan.rank), interrupts.switch(()) as switch:
+    with lapack_threads(plan.rank), interrupts.switch(inputs) as switch:
         return trimmed(jax.block_until_ready(fit(inputs._replace(switch=switch), plan)))
 
 

@@ -105,7 +105,7 @@ def rank_sweep(
     found = [Suggestion()]
     # The held-out estimate has a program of its own, which compiles beside the first batch's.
     beside = [lambda: found.append(suggest_rank(inputs, plan, ranks))] * bool(held_out)
-    with lapack_threads(max(ranks)), interrupts.switch(()) as switch:
+    with lapack_threads(max(ranks)), interrupts.switch(inputs) as switch:
         problems = dict.fromkeys(ranks, inputs._replace(switch=switch))
         for batch in run_batches(problems, plan, planned, starts, n_init, progress, beside):
             tally.add(batch)

@@ -142,7 +142,7 @@ def test_two_processes_with_their_own_entries_match_one_device(x64, two_processe
         ("dense", *["process 1 has dense rows"] * 2),
         ("absent", *["process 1 has sparse rows with absent='missing'"] * 2),
         ("columns", *["as many columns, got [26, 25]"] * 2),
-        ("negative", *["a negative cell"] * 2),
+        ("negative", *["needs counts, but the matrix holds -"] * 2),
     ],
 )
 def test_a_fault_in_one_process_is_raised_in_both(two_processes, fault, first, second):
