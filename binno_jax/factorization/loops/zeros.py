@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import batching
+from binno_jax._core import batching, stacks
 from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.priors import gaussians
@@ -34,8 +34,12 @@ def sparsified(
 ) -> tuple[Estimate, SpikeAndSlab]:
     """Rounds until the factors settle, then one that cuts unlikely entries; and X's prior.
 
-    At first the noise's variance is taken to be `least_noise` or more, which covers the error of
-    the orientation. The rounds remove that error, and the bound falls with it.
+    Args:
+        estimate: the shrunk fit, in its sparsest orientation.
+        seen: the data.
+        alive: 1 for each component that is fitted.
+        least_noise: the least that the noise's variance is taken to be at first, which covers the
+            error of the orientation. The rounds remove that error, and the bound falls with it.
     """
     rows, columns = seen.rows, seen.columns
     entries = jnp.maximum(alive.sum(), 1) * (rows.total + columns.total)
@@ -44,7 +48,7 @@ def sparsified(
     def round_(old: _Progress) -> _Progress:
         precisions = 1 / jnp.maximum(estimate.variance, old.least_noise)
         about_x, sharp = seen.about_x(old.y, precisions), old.least_noise <= own
-        x, for_x = update(about_x, old.x, old.for_x, rows, alive, old.settled)
+        x, for_x = update(about_x, old.x, old.for_x, rows, alive, old.settled, unsure)
         about_y = seen.about_y(x, precisions)
         y, for_y = update(about_y, old.y, old.for_y, columns, alive, old.settled)
         moved = gaussians.movement(about_x, x.mean - old.x.mean)
@@ -58,6 +62,7 @@ def sparsified(
         return _Progress(_averaged(x, rows), y, for_x, for_y, cooled, rounds, settled, done)
 
     x, y, no = _averaged(estimate.x, rows), estimate.y, jnp.asarray(False)
+    unsure = stacks.diagonals(x.covariance)
     priors = SpikeAndSlab.undecided(x.mean), SpikeAndSlab.undecided(y.mean)
     start = _Progress(x, y, *priors, least_noise, jnp.int32(0), no, no)
     end = batching.while_loop(lambda progress: ~progress.done, round_, start)

@@ -25,6 +25,10 @@ _SWEEPS = 4  # of a row from its mode; only the last one cuts
 _WORTHWHILE = 3.0
 _SPENDABLE = 0.1  # the share of that gain which zeros may cost
 _RAMP = 5.0  # entries rise from the cut with this slope: a jump would let rounding decide them
+# `_is_skewed` multiplies three shares. With noise from 0.02 to 0.6 of a cell's signal, the product
+# is typically 0.1 to 0.25 for log-normal scores, and under 0.05 for sparse positive ones.
+_SKEWED = 0.07
+_NARROWEST = 0.9  # a true spike's mean square in standard errors; the slab takes its tails
 
 
 class Mixture(NamedTuple):
@@ -64,21 +68,42 @@ def _log_odds(z: Array, error_variance: Array, centre: Array, slab: Array, share
     return (prior + z**2 / error_variance - (z - centre) ** 2 / (error_variance + slab)) / 2
 
 
+def _error_variance(unsure: Array, variances: Array) -> Array:
+    """Of a measurement that takes the prior's `variances` down to the posterior's."""
+    eps = jnp.finfo(unsure.dtype).eps
+    return 1 / jnp.maximum(1 / unsure - 1 / variances, 64 * eps / variances)
+
+
+def _is_skewed(errors: Array, chance: Array, share: Array, side: Side) -> Array:
+    """Whether the spike only imitates the crowded end of a skewed score, such as a size.
+
+    That takes three things: the slab lies to one side, it runs into the spike with no gap, and the
+    spike is wider than the noise. `errors` are the entries in standard errors.
+    """
+    slab, spike = chance * errors, 1 - chance
+    terms = slab, jnp.abs(slab), chance * spike, spike * (errors**2 - _NARROWEST)
+    lean, size, doubt, widening = side.average(jnp.stack(terms))[:, :, None]
+    return jnp.abs(lean) * doubt * widening > _SKEWED * size * share * (1 - share) ** 2
+
+
 def _judge(
-    gaussian: Posterior, prior: NormalPrior, mixture: Mixture, side: Side
-) -> tuple[Mixture, Array]:
-    """The mixtures refitted, and the chance below which each coordinate is cut.
+    gaussian: Posterior, prior: NormalPrior, mixture: Mixture, side: Side, first: Array | None
+) -> tuple[Mixture, Array, Array | None]:
+    """The mixtures refitted, the chance below which each coordinate is cut, and which are skewed.
 
     Each coordinate is seen with the vector's others integrated out, as a fair comparison needs.
     """
     eps, centre, variances = jnp.finfo(prior.free.dtype).eps, prior.centre, prior.variances
     moving = (prior.free > 0) & ~side.fixed(len(centre))
     unsure = jnp.where(moving, stacks.diagonals(gaussian.covariance), 1)
-    error_variance = 1 / jnp.maximum(1 / unsure - 1 / variances, 64 * eps / variances)
+    error_variance = _error_variance(unsure, variances)
     z = centre + (gaussian.mean - centre) * error_variance / unsure
 
     def mean(values: Array) -> Array:
         return side.average(values)[:, None]
+
+    if first is not None:  # a spike is as wide as all the noise, however little of it shrinks
+        error_variance *= jnp.maximum(_error_variance(first, variances) / mean(error_variance), 1)
 
     def weigh(mixture: Mixture) -> tuple[Array, Array, Array]:
         slab = mixture.widening * variances
@@ -117,7 +142,9 @@ def _judge(
     sparse &= (jnp.arange(len(z)) >= side.first)[:, None] & moving
     # The cost of zeros grows about as the square of the cut.
     affordable = jnp.where(cost > _SPENDABLE * gain, divide(_SPENDABLE * gain, cost), 1)
-    return mixture._replace(sparse=sparse), jnp.sqrt(affordable) / 2
+    errors = z * lax.rsqrt(error_variance)
+    skewed = None if first is None else _is_skewed(errors, chance, mixture.share, side)
+    return mixture._replace(sparse=sparse), jnp.sqrt(affordable) / 2, skewed
 
 
 def _sweep(
@@ -129,7 +156,7 @@ def _sweep(
     curvatures = stacks.diagonals(normal.gram)
 
     def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        means, chances = carry
+        means, chances, k = *carry, k.astype(jnp.uint32)  # a signed index is tested at each use
         parts = normal.gram, normal.target, curvatures, precision, pulled, means, columns
         row, target, curvature, ties, pull, own, (share, widening, spiked, cut) = (
             lax.dynamic_index_in_dim(a, k, 0, False) for a in parts
@@ -154,13 +181,31 @@ def _sweep(
 
 
 def update(
-    normal: Likelihood, old: Posterior, learnt: SpikeAndSlab, side: Side, alive: Array, last: Array
+    normal: Likelihood,
+    old: Posterior,
+    learnt: SpikeAndSlab,
+    side: Side,
+    alive: Array,
+    last: Array,
+    first: Array | None = None,
 ) -> tuple[Posterior, SpikeAndSlab]:
-    """One side's posterior, and the prior that it was found under. Only the `last` update cuts."""
+    """One side's posterior, and the prior that it was found under.
+
+    Args:
+        normal: each vector's likelihood.
+        old, learnt: the posterior and the prior of the round before.
+        side: the rows or the columns.
+        alive: 1 for each component that is fitted.
+        last: whether this is the update that cuts.
+        first: for scores, each coordinate's posterior variance under all the noise. Skewed ones
+            are then told from sparse ones.
+    """
     prior = gaussians.learn_prior(old, side, alive)
     gaussian = gaussians.updated(normal, prior, old.mean, side)
     begun = Mixture(learnt.table[:, :1], learnt.table[:, 1:2], learnt.table[:, 2:3] > 0)
-    mixture, cuts = _judge(gaussian, prior, begun, side)
+    mixture, cuts, skewed = _judge(gaussian, prior, begun, side, first)
+    if skewed is not None:  # a true spike looks wide too, until the rounds have centred it
+        mixture = mixture._replace(sparse=mixture.sparse & ~(skewed & last))
     table = jnp.hstack([*mixture, jnp.where(last, cuts, 0)])
     learnt = SpikeAndSlab(prior.mean, prior.precision[:, :, 0], table)
     steps = jnp.where(batching.any_member(mixture.sparse.any()), jnp.int32(len(cuts)), 0)
