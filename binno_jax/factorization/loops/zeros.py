@@ -10,7 +10,7 @@ from binno_jax.factorization.loops.observations import Observations
 from binno_jax.factorization.loops.variational import Estimate
 from binno_jax.factorization.priors import gaussians
 from binno_jax.factorization.priors.gaussians import Posterior, Side
-from binno_jax.factorization.priors.spike_slab import SpikeAndSlab, update
+from binno_jax.factorization.priors.spike_slab import Scores, SpikeAndSlab, update
 
 _MOST_ROUNDS = 5
 _CALM = 0.05  # while the added noise falls, it keeps the moves to about this
@@ -48,7 +48,7 @@ def sparsified(
     def round_(old: _Progress) -> _Progress:
         precisions = 1 / jnp.maximum(estimate.variance, old.least_noise)
         about_x, sharp = seen.about_x(old.y, precisions), old.least_noise <= own
-        x, for_x = update(about_x, old.x, old.for_x, rows, alive, old.settled, unsure)
+        x, for_x = update(about_x, old.x, old.for_x, rows, alive, old.settled, scores)
         about_y = seen.about_y(x, precisions)
         y, for_y = update(about_y, old.y, old.for_y, columns, alive, old.settled)
         moved = gaussians.movement(about_x, x.mean - old.x.mean)
@@ -62,7 +62,7 @@ def sparsified(
         return _Progress(_averaged(x, rows), y, for_x, for_y, cooled, rounds, settled, done)
 
     x, y, no = _averaged(estimate.x, rows), estimate.y, jnp.asarray(False)
-    unsure = stacks.diagonals(x.covariance)
+    scores = Scores(stacks.diagonals(x.covariance), bool(columns.first))
     priors = SpikeAndSlab.undecided(x.mean), SpikeAndSlab.undecided(y.mean)
     start = _Progress(x, y, *priors, least_noise, jnp.int32(0), no, no)
     end = batching.while_loop(lambda progress: ~progress.done, round_, start)

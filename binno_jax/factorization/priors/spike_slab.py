@@ -29,6 +29,9 @@ _RAMP = 5.0  # entries rise from the cut with this slope: a jump would let round
 # is typically 0.1 to 0.25 for log-normal scores, and under 0.05 for sparse positive ones.
 _SKEWED = 0.07
 _NARROWEST = 0.9  # a true spike's mean square in standard errors; the slab takes its tails
+# With centred columns any cluster can be put at zero, so a spike at one end needs this many times
+# the evidence. A cultivar among 178 wines has 6 or 7.
+_ANYWHERE = 8
 
 
 class Mixture(NamedTuple):
@@ -39,19 +42,37 @@ class Mixture(NamedTuple):
     sparse: Array  # whether the data supports the spike
 
 
+class Scores(NamedTuple):
+    """What tells skewed scores from sparse ones."""
+
+    unsure: Array  # each coordinate's posterior variance, if all that the fit leaves is noise
+    centred: bool  # whether the columns' offsets can make up for a shift
+
+
 class SpikeAndSlab(Prior):
     """The table's columns are those of a `Mixture`, and the chance below which a code is cut."""
 
     @classmethod
     def undecided(cls, like: Array) -> Self:
-        """Before anything is learnt."""
+        """Before anything is learnt.
+
+        Args:
+            like: a factor, with a row for each coordinate.
+        """
         first = jnp.array([0.5, 2, 0, 0], like.dtype)
         return cls.flat(like, False, jnp.broadcast_to(first, (len(like), len(first))))
 
     def has_spike(self) -> Array:
+        """Whether any code can be cut."""
         return self.table[:, 2].any()
 
     def with_zeros(self, codes: Array, rows: Rows) -> Array:
+        """The codes with their exact zeros.
+
+        Args:
+            codes: each row's mode under the normal prior.
+            rows: what they were found for.
+        """
         normal = rows.likelihood(codes)
 
         def sweep(count: Array, codes: Array) -> Array:
@@ -74,26 +95,47 @@ def _error_variance(unsure: Array, variances: Array) -> Array:
     return 1 / jnp.maximum(1 / unsure - 1 / variances, 64 * eps / variances)
 
 
-def _is_skewed(errors: Array, chance: Array, share: Array, side: Side) -> Array:
+def _is_skewed(errors: Array, chance: Array, share: Array, evidence: Array, side: Side) -> Array:
     """Whether the spike only imitates the crowded end of a skewed score, such as a size.
 
-    That takes three things: the slab lies to one side, it runs into the spike with no gap, and the
-    spike is wider than the noise. `errors` are the entries in standard errors.
+    Its slab then lies to one side. And either that runs with no gap into a spike that is wider than
+    the noise, or the `evidence` is short of 1. `errors` are the entries in standard errors.
     """
     slab, spike = chance * errors, 1 - chance
     terms = slab, jnp.abs(slab), chance * spike, spike * (errors**2 - _NARROWEST)
     lean, size, doubt, widening = side.average(jnp.stack(terms))[:, :, None]
-    return jnp.abs(lean) * doubt * widening > _SKEWED * size * share * (1 - share) ** 2
+    crowding = doubt * widening / (share * (1 - share) ** 2)
+    return jnp.abs(lean) * jnp.maximum(crowding / _SKEWED, 1 / evidence) > size
+
+
+def _refitted(
+    mixture: Mixture, z: Array, error_variance: Array, prior: NormalPrior, side: Side
+) -> tuple[Mixture, Array]:
+    """After a few steps of EM; and under it, each entry's log-odds of being nonzero."""
+    eps, centre, variances = jnp.finfo(z.dtype).eps, prior.centre, prior.variances
+
+    def refit(_: Array, carry: tuple[Mixture, Mixture, Array]) -> tuple[Mixture, Mixture, Array]:
+        old = carry[0]
+        slab = old.widening * variances
+        odds = _log_odds(z, error_variance, centre, slab, old.share)
+        chance, shrinkage = jax.nn.sigmoid(odds), slab / (slab + error_variance)
+        squares = chance * shrinkage * (shrinkage * (z - centre) ** 2 + error_variance)
+        share = side.average(chance)[:, None]
+        widening = jnp.maximum(divide(side.average(squares)[:, None], share) / variances, eps)
+        return Mixture(jnp.clip(share, eps, 1 - 8 * eps), widening, old.sparse), old, odds
+
+    # One pass more gives the last odds, which would otherwise be compiled again.
+    return batching.fori_loop(0, _EM_STEPS + 1, refit, (mixture, mixture, z))[1:]
 
 
 def _judge(
-    gaussian: Posterior, prior: NormalPrior, mixture: Mixture, side: Side, first: Array | None
+    gaussian: Posterior, prior: NormalPrior, mixture: Mixture, side: Side, scores: Scores | None
 ) -> tuple[Mixture, Array, Array | None]:
     """The mixtures refitted, the chance below which each coordinate is cut, and which are skewed.
 
     Each coordinate is seen with the vector's others integrated out, as a fair comparison needs.
     """
-    eps, centre, variances = jnp.finfo(prior.free.dtype).eps, prior.centre, prior.variances
+    centre, variances = prior.centre, prior.variances
     moving = (prior.free > 0) & ~side.fixed(len(centre))
     unsure = jnp.where(moving, stacks.diagonals(gaussian.covariance), 1)
     error_variance = _error_variance(unsure, variances)
@@ -102,48 +144,28 @@ def _judge(
     def mean(values: Array) -> Array:
         return side.average(values)[:, None]
 
-    if first is not None:  # a spike is as wide as all the noise, however little of it shrinks
-        error_variance *= jnp.maximum(_error_variance(first, variances) / mean(error_variance), 1)
-
-    def weigh(mixture: Mixture) -> tuple[Array, Array, Array]:
-        slab = mixture.widening * variances
-        return (
-            _log_odds(z, error_variance, centre, slab, mixture.share),
-            slab,
-            slab / (slab + error_variance),
-        )
-
-    def refit(_: Array, mixture: Mixture) -> Mixture:
-        odds, _, shrinkage = weigh(mixture)
-        chance = jax.nn.sigmoid(odds)
-        share = mean(chance)
-        slab = divide(
-            mean(chance * shrinkage * (shrinkage * (z - centre) ** 2 + error_variance)), share
-        )
-        share = jnp.clip(share, eps, 1 - 8 * eps)
-        return mixture._replace(share=share, widening=jnp.maximum(slab / variances, eps))
-
-    mixture = batching.fori_loop(0, _EM_STEPS, refit, mixture)
-    odds, slab, shrinkage = weigh(mixture)
-    chance, squares = jax.nn.sigmoid(odds), (z - centre) ** 2
-    wider = jnp.log((error_variance + variances) / (error_variance + slab)) + squares / (
-        error_variance + variances
-    )
-    support = (
-        jnp.log(mixture.share)
-        + jax.nn.softplus(-odds)
-        + (wider - squares / (error_variance + slab)) / 2
-    )
-    expected = chance * (centre + shrinkage * (z - centre))
+    if scores is not None:
+        # A spike is as wide as all that the fit leaves, of which only a part may count as noise.
+        counted = jnp.minimum(mean(error_variance) / _error_variance(scores.unsure, variances), 1)
+        error_variance /= counted
+    mixture, odds = _refitted(mixture, z, error_variance, prior, side)
+    chance, slab = jax.nn.sigmoid(odds), mixture.widening * variances
+    plain, wide = error_variance + variances, error_variance + slab
+    wider = jnp.log(plain / wide) + (z - centre) ** 2 * (1 / plain - 1 / wide)
+    support = jnp.log(mixture.share) + mean(jax.nn.softplus(-odds) + wider / 2)
+    expected = chance * (centre + slab / wide * (z - centre))
     gain = mean((expected - gaussian.mean) ** 2 / unsure)
     cost = mean(jnp.where(chance < 0.5, expected**2 / unsure, 0))
     # The Bayesian information criterion, for the two parameters of a spike.
-    sparse = (mean(support) * side.total > jnp.log(side.total)) & (gain >= _WORTHWHILE * cost)
+    evidence = support * side.total / jnp.log(side.total)
+    sparse = (evidence > 1) & (gain >= _WORTHWHILE * cost)
     sparse &= (jnp.arange(len(z)) >= side.first)[:, None] & moving
     # The cost of zeros grows about as the square of the cut.
     affordable = jnp.where(cost > _SPENDABLE * gain, divide(_SPENDABLE * gain, cost), 1)
-    errors = z * lax.rsqrt(error_variance)
-    skewed = None if first is None else _is_skewed(errors, chance, mixture.share, side)
+    skewed = None
+    if scores is not None:
+        evidence *= counted / _ANYWHERE if scores.centred else counted
+        skewed = _is_skewed(z * lax.rsqrt(error_variance), chance, mixture.share, evidence, side)
     return mixture._replace(sparse=sparse), jnp.sqrt(affordable) / 2, skewed
 
 
@@ -156,12 +178,16 @@ def _sweep(
     curvatures = stacks.diagonals(normal.gram)
 
     def update(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        means, chances, k = *carry, k.astype(jnp.uint32)  # a signed index is tested at each use
-        parts = normal.gram, normal.target, curvatures, precision, pulled, means, columns
-        row, target, curvature, ties, pull, own, (share, widening, spiked, cut) = (
-            lax.dynamic_index_in_dim(a, k, 0, False) for a in parts
+        means, chances = carry
+        take = functools.partial(
+            lax.dynamic_index_in_dim, index=k, keepdims=False, allow_negative_indices=False
         )
-        variance = 1 / lax.dynamic_index_in_dim(ties, k, 0, False)
+        put = functools.partial(
+            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
+        )
+        parts = normal.gram, normal.target, curvatures, precision, pulled, means, columns
+        row, target, curvature, ties, pull, own, (share, widening, spiked, cut) = map(take, parts)
+        variance = 1 / take(ties)
         share = jnp.where(spiked > 0, share, 0.5)
         error_variance = 1 / jnp.maximum(curvature, eps / variance)
         z = own + (target - stacks.times(row[None], means)[0]) * error_variance
@@ -172,9 +198,7 @@ def _sweep(
         new = jnp.where(
             chance > 0, chance * (z + (centre - z) * error_variance / (error_variance + slab)), 0
         )
-        new = jnp.where(lax.dynamic_index_in_dim(fixed, k, 0, False), own, new)
-        means = lax.dynamic_update_index_in_dim(means, new, k, 0)
-        return means, lax.dynamic_update_index_in_dim(chances, chance, k, 0)
+        return put(means, jnp.where(take(fixed), own, new)), put(chances, chance)
 
     last = len(start) if steps is None else steps
     return batching.fori_loop(0 * last, last, update, (start, jnp.ones_like(start)))
@@ -187,7 +211,7 @@ def update(
     side: Side,
     alive: Array,
     last: Array,
-    first: Array | None = None,
+    scores: Scores | None = None,
 ) -> tuple[Posterior, SpikeAndSlab]:
     """One side's posterior, and the prior that it was found under.
 
@@ -197,13 +221,12 @@ def update(
         side: the rows or the columns.
         alive: 1 for each component that is fitted.
         last: whether this is the update that cuts.
-        first: for scores, each coordinate's posterior variance under all the noise. Skewed ones
-            are then told from sparse ones.
+        scores: given for X, whose skewed components are then left without zeros.
     """
     prior = gaussians.learn_prior(old, side, alive)
     gaussian = gaussians.updated(normal, prior, old.mean, side)
     begun = Mixture(learnt.table[:, :1], learnt.table[:, 1:2], learnt.table[:, 2:3] > 0)
-    mixture, cuts, skewed = _judge(gaussian, prior, begun, side, first)
+    mixture, cuts, skewed = _judge(gaussian, prior, begun, side, scores)
     if skewed is not None:  # a true spike looks wide too, until the rounds have centred it
         mixture = mixture._replace(sparse=mixture.sparse & ~(skewed & last))
     table = jnp.hstack([*mixture, jnp.where(last, cuts, 0)])
