@@ -1,7 +1,7 @@
 """The result of a factorization."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,13 @@ from binno_jax.couplings.losses import kind_of
 from binno_jax.factorization.coding import apply, inferred
 from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.models import Model
-from binno_jax.factorization.report import lookup, summary
+from binno_jax.factorization.report import factors, lookup, summary, variance
 from binno_jax.matrices.containers import unwrap
 from binno_jax.matrices.subsets import with_columns
 from binno_jax.solvers.result import Result, Status
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _CELLS_AT_ONCE = 1 << 16
 _QUICK_PRODUCT = 1 << 25  # multiplications that NumPy ends before JAX would have compiled them
@@ -161,7 +164,11 @@ class Fit(Result):
 
     @promotion.standard
     def inverse_transform(self, codes: MatrixLike) -> Array:
-        """The rows in M's units that these codes stand for, with every cell filled in."""
+        """The rows in M's units that these codes stand for, with every cell filled in.
+
+        Args:
+            codes: a row for each row, as `transform` returns them.
+        """
         codes, rank = as_float(unwrap(codes).values, "codes", self.y.dtype), self.y.shape[-2]
         has_offsets = self.row_offsets is not None
         if codes.ndim != 2 or codes.shape[1] != rank + has_offsets:
@@ -177,10 +184,12 @@ class Fit(Result):
     def predict(self, rows: Any, columns: Any, *, by: str | None = None) -> Array:
         """`reconstruct()[rows, columns]`, for those cells alone.
 
-        `rows` and `columns` are positions, and broadcast against each other. Under `jit`, where it
-        cannot raise, a position outside the matrix gives NaN. With `by="label"` they are labels,
-        and a number matches the text that spells it. `by` is required, as "label" or "position",
-        if the fit has labels that are integers other than their positions.
+        Args:
+            rows, columns: positions, which broadcast against each other. Under `jit`, where it
+                cannot raise, a position outside the matrix gives NaN.
+            by: "position", or "label" if they are labels; a number then matches the text that
+                spells it. It is required if the fit has labels that are integers other than their
+                positions.
         """
         if lookup.by_label(by, self.row_labels, self.column_labels):
             rows = lookup.positions("rows", rows, self.row_labels)
@@ -210,10 +219,14 @@ class Fit(Result):
     ) -> lookup.Recommendations:
         """For each of `rows`, the `count` columns with the highest fitted values, and those values.
 
-        `exclude` is a matrix like M, and what a row has there is left out: a sparse matrix's
-        entries, or a dense one's cells other than NaN (without NaN, other than 0 or False).
-        None leaves out nothing. With `by="label"`, `rows` and the columns that come back are
-        labels; `by` is required where `predict` requires it.
+        Args:
+            rows: positions, or labels.
+            count: how many columns to return for each row.
+            exclude: a matrix like M. What a row has there is left out: a sparse matrix's entries,
+                or a dense one's cells other than NaN (without NaN, other than 0 or False). None
+                leaves out nothing.
+            by: "position", or "label" for `rows` and for the columns that come back. It is
+                required where `predict` requires it.
         """
         if is_traced((self, rows)) or np.ndim(self.x) != 2:
             raise ValueError("recommend serves one fit, outside jit; take one from a batch first")
@@ -236,30 +249,39 @@ class Fit(Result):
     @property
     @promotion.standard
     def explained(self) -> Array:
-        """Each component's share of the sum of squares, less what earlier components explain.
+        """Each component's share of the variance, less what earlier components explain.
 
-        With `center` or `scale`, the sum is that of the centred, scaled matrix.
+        It is the variance about the columns' means, whether or not the fit is centred, and with
+        `scale` that of the scaled matrix. Nonnegative parts share out the sum of squares instead.
         """
-        xp = jnp if is_traced(self) else np
-        x, y = xp.asarray(self.x), xp.asarray(self.y)
-        if self.column_scale is not None:
-            y = y / xp.asarray(self.column_scale)[..., None, :]
-        if self.column_offsets is not None:
-            x = x - x.mean(-2, keepdims=True)
-        if self.row_offsets is not None:
-            y = y - y.mean(-1, keepdims=True)
-        left = xp.asarray(self.error) ** 2 if self.unexplained is None else self.unexplained
-        shares = summary.shares(x, y) * xp.maximum(1 - xp.asarray(left), 0)[..., None]
-        return jax.device_put(shares)
+        return jax.device_put(variance.explained(self))
+
+    def loadings(self) -> "DataFrame":
+        """The table of standardised loadings L, with a row for each column of M. It needs pandas.
+
+        A factor is a component, turned so that its loadings are mostly positive. Factors come in
+        order of their share, and a name such as "factor_1 (-component_3)" says that the first is
+        `-fit.x[:, 2]` and `-fit.y[2]`, up to scale; so do `attrs["components"]` and
+        `attrs["signs"]`. Rows are sorted by their leading factor, and indexed by label or position.
+
+        The last column is the communality, the share of that column's variance which the factors
+        account for. The rest is its uniqueness, and L·`correlations`·Lᵀ + diag(uniqueness) is the
+        fit's matrix of correlations between M's columns.
+        """
+        return factors.loadings_table(factors.of(self), self.column_labels)
+
+    @property
+    def correlations(self) -> "DataFrame":
+        """The correlations between the factors' scores, in the order and signs of `loadings`."""
+        return factors.correlations_table(factors.of(self))
 
     def summary(self, top: int = 5) -> str:
-        """A table of the components: shares, nonzeros, and the `top` leading columns and rows."""
-        if is_traced(self) or np.ndim(self.x) != 2:
-            raise ValueError("summary describes one fit, outside jit; take one from a batch first")
-        y = np.asarray(self.y)
-        y = y if self.column_scale is None else y / np.asarray(self.column_scale)
-        labels, shares = (self.row_labels, self.column_labels), np.asarray(self.explained)
-        return summary.table(np.asarray(self.x), y, shares, labels, check_count("top", top))
+        """The factors of `loadings` in brief: shares, nonzeros, leading values and correlations.
+
+        Args:
+            top: how many columns, and how many rows, to name for each factor.
+        """
+        return summary.table(self, check_count("top", top))
 
     def _words(self, status: Status, far: bool) -> str:
         kept = "" if status == Status.NONFINITE else summary.kept(np.asarray(self.y))
@@ -275,7 +297,11 @@ class Fit(Result):
 
 
 def coder_of(fit: Fit) -> Coder:
-    """The fit's own, or else the one that its factors show."""
+    """The fit's own, or else the one that its factors show.
+
+    Args:
+        fit: one that names its loss.
+    """
     if fit.coder is not None:
         return fit.coder
     return inferred.coder(

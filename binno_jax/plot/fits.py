@@ -9,62 +9,117 @@ import numpy as np
 
 from binno_jax._core.types import Labels, MatrixLike
 from binno_jax.factorization.fit import Fit
+from binno_jax.factorization.report import factors as report
+from binno_jax.factorization.report import summary, variance
+from binno_jax.factorization.report.factors import Factors
 from binno_jax.io.factors import single_factors
 from binno_jax.matrices.containers import Contents, is_sparse, unwrap
-from binno_jax.plot.figure import heatmap, new_figure, place, plain, whole_ticks
+from binno_jax.plot import panels
+from binno_jax.plot.factors import draw_loadings, draw_scores
+from binno_jax.plot.figure import heatmap, new_figure
 from binno_jax.solvers.result import History
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LABELLED, _MOST_LINES, _MOST_IMAGES = 30, 150, 6
+_MOST_LINES, _MOST_IMAGES = 150, 6
+_MOST_SWINGS = 40  # across their range, beyond which curves hide each other
+_SPARSE = 0.3  # with this share of zeros, their pattern says more than a cloud of points does
 
 
 def fit(
     fit: Fit, matrix: MatrixLike = None, *, absent: Literal["zero", "missing"] | None = None
 ) -> Figure:
-    """A figure of the factors, and of the objectives or else the components' sizes.
+    """A figure of the factors' loadings, scores and shares, as `Fit.loadings` has them.
 
-    Red is positive, blue negative, white zero and grey missing. Each component is scaled to its
-    largest entry. Of a long factor, the lines that weigh most in each component are shown.
-    With `center` or `scale`, every panel is of the centred, scaled matrix.
+    Red is positive, blue negative, white zero and grey missing. Of a long factor, the lines that
+    weigh most are shown. Rows or columns that have an order, as dates and wavelengths do, are
+    drawn as curves. A first-order method's objectives stand under the shares.
 
     Args:
         fit: what `factorize` returned.
-        matrix: what it was given, to show beside the reconstruction and the residual. A clip
-            from `read_matrix` is shown as frames.
+        matrix: what it was given, to show beside the reconstruction and the residual, centred and
+            scaled as it was fitted. A clip from `read_matrix` is shown as frames.
         absent: as it was given to `factorize`, so that missing cells are not drawn as zeros.
     """
-    x, y = single_factors(fit)
-    if not len(y):  # none stood above the noise: draw an empty one
-        x, y = np.zeros((len(x), 1)), np.zeros((1, y.shape[1]))
-    y = y if fit.column_scale is None else y / np.asarray(fit.column_scale)
-    frame_shape = getattr(matrix, "frame_shape", None)
-    if matrix is None:
-        figure, axes = new_figure(1, 3, 4.2)
-    else:
-        figure, axes = new_figure(2, 3, 7.0)
+    (x, y), found = single_factors(fit), report.of(fit)
+    frame_shape, rank = getattr(matrix, "frame_shape", None), len(found.shares)
+    figure, axes = new_figure(1, 3, 4.8 if matrix is None else 7.4, width_ratios=[5, 4, 3])
+    lower = axes[0]
+    if matrix is not None:
+        figure.clear()
+        above, below = figure.subfigures(2, 1, height_ratios=[2.7, 4.4])
         contents = unwrap(matrix)
         contents = replace(contents, absent=absent) if absent else contents
-        _comparison(axes[0], contents, fit, (x, y), frame_shape)
+        if not len(y):
+            x, y = np.zeros((len(x), 1)), np.zeros((1, y.shape[1]))
+        y = y if fit.column_scale is None else y / np.asarray(fit.column_scale)
+        _comparison(above.subplots(1, 3), contents, fit, (x, y), frame_shape)
+        lower = below.subplots(1, 3, width_ratios=[5, 4, 3])
+    figure.suptitle(_headline(fit, found))
+    if not rank:
+        for axis in lower:
+            axis.set_axis_off()
+        return figure
+
     if frame_shape:
-        _images(axes[-1, 0], x, frame_shape)
-        _courses(axes[-1, 1], y)
+        _courses(lower[0], found.profiles.T)
+        _images(lower[1], found.scores, frame_shape)
     else:
-        _factor(axes[-1, 0], x, fit.row_labels, "X", "rows")
-        _factor(axes[-1, 1], y.T, fit.column_labels, "Yᵀ", "columns")
+        image = draw_loadings(lower[0], found, fit.column_labels, panels.MOST_LABELLED)
+        if image and not lower[0].texts:  # numbers need no key
+            _colour_bar(image, "standardised loading")
+        lower[0].set_title(_title("Loadings, Y", found.profiles), fontsize=10)
+        _scores(lower[1], found, fit.row_labels)
+    last = lower[2]
     if fit.history is not None and int(fit.n_iter) > 1 and not _is_auto(fit):
-        _objectives(axes[-1, 2], fit.history)
-    else:
-        _sizes(axes[-1, 2], x, y)
-    place(axes[-1], 0.5, 2.85 if matrix is None else 3.0)
-    if matrix is not None:
-        place(axes[0], 4.5, 1.9)
-    empty = np.sum(~(x.any(0) & y.any(1)))
-    rank = f"Rank {len(y)}" + f" ({empty} empty)" * bool(empty) if len(fit.y) else "No component"
-    figure.suptitle(f"{rank}, relative error {float(fit.error):.4g}")
+        grid = last.get_subplotspec().subgridspec(2, 1)
+        last.set_subplotspec(grid[0])
+        _objectives(last.figure.add_subplot(grid[1]), fit.history)
+    panels.shares(last, found, summary.whole(fit))
+    last.set_title("Shares", fontsize=10)
     return figure
+
+
+def _headline(fit: Fit, found: Factors) -> str:
+    if not len(found.shares):
+        return "No component"
+    empty = len(fit.y) - len(found.shares)
+    text = f"Rank {len(fit.y)}" + f" ({empty} empty)" * bool(empty)
+    text += f": {summary.percent(found.shares.sum())} of the {summary.whole(fit)} explained"
+    return text + f", relative error {float(fit.error):.4g}" * (not variance.is_of_variance(fit))
+
+
+def _title(name: str, values: np.ndarray) -> str:
+    zeros = np.mean(values == 0)
+    return name + f": {zeros:.0%} zeros" * bool(zeros >= 0.005)
+
+
+def _colour_bar(image: Any, label: str | None = None) -> None:
+    style = {"orientation": "horizontal", "aspect": 25, "pad": 0.02, "shrink": 0.9}
+    bar = image.axes.figure.colorbar(image, ax=image.axes, label=label, **style)
+    bar.ax.locator_params(axis="x", nbins=4)
+
+
+def _scores(axis: Axes, found: Factors, labels: Labels) -> None:
+    count, rank = found.scores.shape
+    axis.set_title(_title("Scores, X", found.scores), fontsize=10)
+    places = panels.positions(found.scores, labels)
+    travel = np.abs(np.diff(found.scores, axis=0)).sum(0)
+    if places is not None and np.all(travel <= _MOST_SWINGS * np.ptp(found.scores, axis=0)):
+        panels.curves(axis, places, found.scores, [f"factor {k + 1}" for k in range(rank)])
+        axis.set(xlabel="row", ylabel="score, in standard deviations")
+    elif count <= panels.MOST_LABELLED or np.mean(found.scores == 0) >= _SPARSE:
+        numbered = labels is None or labels == tuple(range(count))
+        rows = panels.leading(found.scores, _MOST_LINES if numbered else panels.MOST_LABELLED)
+        values = found.scores[rows]
+        image = panels.cells(axis, values, panels.names(labels, rows), _limit(values), 1)
+        if not axis.texts:
+            _colour_bar(image, "score, in standard deviations")
+        axis.set_ylabel(f"leading {len(rows)} of {count:,} rows" * (len(rows) < count))
+    else:
+        draw_scores(axis, found, [0, 1][:rank])
 
 
 def _is_auto(fit: Fit) -> bool:
@@ -75,29 +130,6 @@ def _is_auto(fit: Fit) -> bool:
 def _scaled(factor: np.ndarray) -> np.ndarray:
     largest = np.abs(factor).max(0)
     return factor / np.where(largest > 0, largest, 1)
-
-
-def _leading(factor: np.ndarray, count: int) -> np.ndarray:
-    """`count` rows, in order: each component's largest, then each one's second largest, …"""
-    ranked = np.argsort(-np.abs(factor), axis=0, kind="stable")[:count]
-    zero = np.take_along_axis(factor, ranked, axis=0) == 0
-    return np.sort(list(dict.fromkeys([*ranked[~zero], *ranked[zero]]))[:count])
-
-
-def _factor(axis: Axes, factor: np.ndarray, labels: Labels, name: str, lines: str) -> None:
-    numbered = labels is None or labels == tuple(range(len(factor)))
-    leading = _leading(factor, _MOST_LINES if numbered else _MOST_LABELLED)
-    heatmap(axis, _scaled(factor)[leading], 1)
-    whole_ticks(axis.xaxis)
-    ticks = np.arange(0, len(leading), -(-len(leading) // 10) if numbered else 1)
-    names = [str(i + 1 if labels is None else labels[i]) for i in leading[ticks]]
-    names = [plain(text if len(text) <= 22 else text[:21] + "…") for text in names]
-    axis.set_yticks(ticks + 1, names, fontsize=8)
-    axis.set_xlabel("component")
-    part = f"\nleading {len(leading)} of {len(factor):,} {lines}" * (len(leading) < len(factor))
-    used = factor[:, factor.any(0)] if factor.any() else factor
-    where = " where in use" * (used.shape != factor.shape)
-    axis.set_title(f"{name}: {np.mean(used == 0):.0%} zeros{where}{part}", fontsize=10)
 
 
 def _comparison(
@@ -114,8 +146,8 @@ def _comparison(
         rows, columns = np.arange(len(x)), np.array([y.shape[1] // 2])
         part = f", frame {columns[0] + 1}"
     else:
-        rows, columns = _leading(x, _MOST_LINES), _leading(y.T, _MOST_LINES)
-        part = f", leading {len(rows)} × {len(columns)}" * (max(np.shape(values)) > _MOST_LINES)
+        rows, columns = (panels.leading(factor, _MOST_LINES) for factor in (x, y.T))
+        part = f"\nleading {len(rows)} × {len(columns)}" * (max(np.shape(values)) > _MOST_LINES)
     data = _cells(values, rows, columns, np.nan if contents.absent == "missing" else 0)
     if observed is not None:
         data[~_cells(observed, rows, columns).astype(bool)] = np.nan
@@ -123,8 +155,8 @@ def _comparison(
         fitted, name = np.asarray(fit.predict(rows[:, None], columns[None], by="position")), "Data"
     else:
         fitted, (data, name) = x[rows] @ y[:, columns], _in_frame(data, fit, rows, columns)
-    panels = {f"{name}{part}": data, "Reconstruction XY": fitted, "Residual": data - fitted}
-    for axis, (title, cells) in zip(axes, panels.items(), strict=True):
+    blocks = {f"{name}{part}": data, "Reconstruction XY": fitted, "Residual": data - fitted}
+    for axis, (title, cells) in zip(axes, blocks.items(), strict=True):
         limit = _limit(cells if title == "Residual" else data)
         if not frame_shape:
             image = heatmap(axis, cells, limit)
@@ -134,9 +166,7 @@ def _comparison(
             image = axis.imshow(cells.reshape(frame_shape), cmap="gray", vmin=0, vmax=1)
         axis.set(xticks=[], yticks=[])
         axis.set_title(title, fontsize=10)
-        below = axis.inset_axes((0.1, -0.1, 0.8, 0.06))
-        bar = axis.figure.colorbar(image, cax=below, orientation="horizontal")
-        bar.ax.locator_params(axis="x", nbins=2 if frame_shape else 4)
+        _colour_bar(image)
 
 
 def _in_frame(
@@ -198,7 +228,7 @@ def _courses(axis: Axes, y: np.ndarray) -> None:
     for j, course in enumerate(courses, 1):
         axis.axhline(j, color="0.85", linewidth=0.8)
         axis.plot(np.arange(len(course)) + 1, j - 0.45 * course, color="C0")
-    axis.set(xlabel="frame", ylabel="component", yticks=np.arange(len(courses)) + 1)
+    axis.set(xlabel="frame", ylabel="factor", yticks=np.arange(len(courses)) + 1)
     axis.set_ylim(len(courses) + 0.5, 0.5)
     axis.set_title(f"Y over time: {np.mean(y == 0):.0%} zeros", fontsize=10)
 
@@ -209,11 +239,4 @@ def _objectives(axis: Axes, history: History) -> None:
         axis.plot(np.arange(len(curve)) + 1, curve, style, label=name)
     axis.set(xlabel="iteration", xscale="log", yscale="log" if np.nanmin(curves) > 0 else "linear")
     axis.set_title("Objectives", fontsize=10)
-    axis.legend(frameon=False)
-
-
-def _sizes(axis: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    axis.bar(np.arange(len(y)) + 1, np.linalg.norm(x, axis=0) * np.linalg.norm(y, axis=1))
-    whole_ticks(axis.xaxis)
-    axis.set(xlabel="component", xlim=(0.4, len(y) + 0.6), ylim=(0, None))
-    axis.set_title("Size of each component,\n‖x‖·‖y‖", fontsize=10)
+    axis.legend(frameon=False, fontsize=8)

@@ -27,7 +27,7 @@ def titled(figure, start):
 def test_residual(form):
     figure = plot.fit(FIT, form(X @ Y + np.eye(4, 3)))
     np.testing.assert_allclose(titled(figure, "Residual").images[0].get_array(), np.eye(4, 3))
-    assert titled(figure, "X: 50% zeros")
+    assert titled(figure, "Scores, X: 50% zeros")
 
 
 def test_hidden_cells_are_not_drawn_as_data():
@@ -42,7 +42,7 @@ def test_offsets_and_scales_are_taken_off_and_empty_components_counted():
     figure = plot.fit(fit, (X @ Y + np.eye(4, 3) + rows[:, None]) * units + columns)
     np.testing.assert_allclose(titled(figure, "Residual").images[0].get_array(), np.eye(4, 3))
     assert titled(figure, "Data, centred, scaled") and "(1 empty)" in figure.get_suptitle()
-    assert titled(figure, "X: 50% zeros")
+    assert titled(figure, "Scores, X: 50% zeros")
 
 
 def test_absent_entries_are_not_drawn_as_zeros():
@@ -54,9 +54,14 @@ def test_absent_entries_are_not_drawn_as_zeros():
         np.testing.assert_array_equal(titled(figure, "Data").images[0].get_array().mask, X @ Y == 0)
 
 
-def test_sizes_stand_in_for_a_history_of_one_entry():
-    heights = [bar.get_height() for bar in titled(plot.fit(FIT), "Size").patches]
-    assert heights == pytest.approx([5, 3 * 17**0.5])
+def test_the_headline_and_the_bars_are_shares_of_the_variance():
+    # FIT misses by a quarter of M's norm, in a direction that X cannot reach.
+    misses = np.sum((X @ Y) ** 2) / 15
+    share = 1 - misses / (misses + 4 * (X @ Y).var(0).sum())
+    figure = plot.fit(FIT)
+    heights = [bar.get_height() for bar in titled(figure, "Shares").patches]
+    assert sum(heights) == pytest.approx(100 * share, rel=1e-5) and heights[0] > heights[1]
+    assert figure.get_suptitle() == f"Rank 2: {share:.1%} of the variance explained"
     iterated = FIT.replace(n_iter=3, history=History(*[np.array([3.0, 2, 1])] * 6))
     assert titled(plot.fit(iterated), "Objectives").lines[0].get_ydata().tolist() == [3, 2, 1]
 
@@ -70,7 +75,7 @@ def test_a_long_factor_shows_the_rows_that_matter_and_labels_stay_text(tmp_path)
     x = np.zeros((500, 2))
     x[400, 0], x[450, 1] = 1, 1e-3
     figure = plot.fit(FIT.replace(x=x, row_labels=tuple(f"$^{i}^$" for i in range(500))))
-    shown = {label.get_text() for label in titled(figure, "X:").get_yticklabels()}
+    shown = {label.get_text() for label in titled(figure, "Scores").get_yticklabels()}
     assert {r"\$^400^\$", r"\$^450^\$"} < shown
     plot.save(figure, tmp_path / "fit.png")  # as a formula, a label would not parse
     with pytest.raises(FileExistsError):

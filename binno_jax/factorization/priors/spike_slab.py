@@ -89,6 +89,11 @@ def _log_odds(z: Array, error_variance: Array, centre: Array, slab: Array, share
     return (prior + z**2 / error_variance - (z - centre) ** 2 / (error_variance + slab)) / 2
 
 
+def _means(side: Side, *terms: Array) -> Array:
+    """A column for each term. One product compiles faster than several."""
+    return side.average(jnp.stack(terms))[:, :, None]
+
+
 def _error_variance(unsure: Array, variances: Array) -> Array:
     """Of a measurement that takes the prior's `variances` down to the posterior's."""
     eps = jnp.finfo(unsure.dtype).eps
@@ -103,7 +108,7 @@ def _is_skewed(errors: Array, chance: Array, share: Array, evidence: Array, side
     """
     slab, spike = chance * errors, 1 - chance
     terms = slab, jnp.abs(slab), chance * spike, spike * (errors**2 - _NARROWEST)
-    lean, size, doubt, widening = side.average(jnp.stack(terms))[:, :, None]
+    lean, size, doubt, widening = _means(side, *terms)
     crowding = doubt * widening / (share * (1 - share) ** 2)
     return jnp.abs(lean) * jnp.maximum(crowding / _SKEWED, 1 / evidence) > size
 
@@ -120,8 +125,8 @@ def _refitted(
         odds = _log_odds(z, error_variance, centre, slab, old.share)
         chance, shrinkage = jax.nn.sigmoid(odds), slab / (slab + error_variance)
         squares = chance * shrinkage * (shrinkage * (z - centre) ** 2 + error_variance)
-        share = side.average(chance)[:, None]
-        widening = jnp.maximum(divide(side.average(squares)[:, None], share) / variances, eps)
+        share, squares = _means(side, chance, squares)
+        widening = jnp.maximum(divide(squares, share) / variances, eps)
         return Mixture(jnp.clip(share, eps, 1 - 8 * eps), widening, old.sparse), old, odds
 
     # One pass more gives the last odds, which would otherwise be compiled again.
@@ -140,22 +145,22 @@ def _judge(
     unsure = jnp.where(moving, stacks.diagonals(gaussian.covariance), 1)
     error_variance = _error_variance(unsure, variances)
     z = centre + (gaussian.mean - centre) * error_variance / unsure
-
-    def mean(values: Array) -> Array:
-        return side.average(values)[:, None]
-
     if scores is not None:
         # A spike is as wide as all that the fit leaves, of which only a part may count as noise.
-        counted = jnp.minimum(mean(error_variance) / _error_variance(scores.unsure, variances), 1)
+        typical = side.average(error_variance)[:, None]
+        counted = jnp.minimum(typical / _error_variance(scores.unsure, variances), 1)
         error_variance /= counted
     mixture, odds = _refitted(mixture, z, error_variance, prior, side)
     chance, slab = jax.nn.sigmoid(odds), mixture.widening * variances
     plain, wide = error_variance + variances, error_variance + slab
     wider = jnp.log(plain / wide) + (z - centre) ** 2 * (1 / plain - 1 / wide)
-    support = jnp.log(mixture.share) + mean(jax.nn.softplus(-odds) + wider / 2)
     expected = chance * (centre + slab / wide * (z - centre))
-    gain = mean((expected - gaussian.mean) ** 2 / unsure)
-    cost = mean(jnp.where(chance < 0.5, expected**2 / unsure, 0))
+    support, gain, cost = _means(
+        side,
+        jnp.log(mixture.share) + jax.nn.softplus(-odds) + wider / 2,
+        (expected - gaussian.mean) ** 2 / unsure,
+        jnp.where(chance < 0.5, expected**2 / unsure, 0),
+    )
     # The Bayesian information criterion, for the two parameters of a spike.
     evidence = support * side.total / jnp.log(side.total)
     sparse = (evidence > 1) & (gain >= _WORTHWHILE * cost)

@@ -1,11 +1,15 @@
-"""What each component of a fit amounts to, in numbers and in words."""
+"""What each component of a fit amounts to, in words."""
 
-import jax.numpy as jnp
+import itertools
+from typing import Any
+
 import numpy as np
 
-from binno_jax._core.types import AnyArray, Labels
+from binno_jax._core.types import Labels
+from binno_jax.factorization.report import factors, variance
 
-_LONGEST_LABEL = 40
+_LONGEST_LABEL, _MOST_PAIRS = 40, 5
+_CORRELATED = 0.3  # about a tenth of the variance is shared: the usual bar for oblique factors
 
 
 class Text(str):
@@ -15,69 +19,85 @@ class Text(str):
         return str(self)
 
 
-def shares(x: AnyArray, y: AnyArray) -> AnyArray:
-    """The share of ‖xy‖² that each column of x explains beyond the columns before it."""
-    xp = np if isinstance(x, np.ndarray) else jnp
-    if not x.shape[-1]:
-        return x.sum(-2)
+def label_text(label: object, longest: int = _LONGEST_LABEL) -> str:
+    """A label on one line, with nothing in it that a terminal would act on.
 
-    def unit(a: AnyArray) -> AnyArray:
-        size = xp.abs(a).max((-2, -1), keepdims=True)
-        return a / xp.where(size > 0, size, 1)
-
-    # Gram–Schmidt: unlike a QR routine, it gives no direction to a column that adds none.
-    rest, y, parts = unit(x), unit(y), []
-    floors = (rest**2).sum(-2) * (32 * np.finfo(x.dtype).eps) ** 2
-    for k in range(x.shape[-1]):
-        column = rest[..., :1]
-        square = (column**2).sum(-2, keepdims=True)
-        fresh = square > floors[..., k, None, None]
-        column = xp.where(fresh, column, 0) / xp.sqrt(xp.where(fresh, square, 1))
-        along = column.swapaxes(-1, -2) @ rest
-        parts.append(((along @ y[..., k:, :]) ** 2).sum((-2, -1)))
-        rest = rest[..., 1:] - column * along[..., 1:]
-    found = xp.stack(parts, -1)
-    total = found.sum(-1, keepdims=True)
-    return found / xp.where(total > 0, total, 1)
-
-
-def _leading(loadings: np.ndarray, labels: Labels, top: int) -> str:
-    order = np.argsort(-np.abs(loadings), kind="stable")[:top]
-    return ", ".join(
-        ("+" if loadings[i] > 0 else "-") + (f"[{i}]" if labels is None else _label_text(labels[i]))
-        for i in order
-        if loadings[i] != 0
-    )
-
-
-def _label_text(label: object) -> str:
-    """A label on one line, with nothing in it that a terminal would act on."""
+    Args:
+        label: a row's or a column's.
+        longest: the most characters to return.
+    """
     text = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+    return text if len(text) <= longest else text[: longest - 3] + "..."
 
 
 def kept(y: np.ndarray) -> str:
-    """How many components were kept; nothing if all were."""
+    """How many components were kept; nothing if all were.
+
+    Args:
+        y: the fit's second factor.
+    """
     living = int(y.any(1).sum())
     return f"kept {living} of the {len(y)} components" if living < len(y) else ""
 
 
-def table(
-    x: np.ndarray, y: np.ndarray, explained: np.ndarray, labels: tuple[Labels, Labels], top: int
-) -> str:
-    """Two lines for each component. Components count from 1, and positions from 0."""
-    (m, _), (_, n) = x.shape, y.shape
-    width = len(f"{max(m, n)}/{max(m, n)}")
-    lines = [f"component   share  {'nonzero':>{width + 8}}  leading"]
-    for k, share in enumerate(explained):
-        head = f"{k + 1:>9}  {share:>6.1%}"
-        if not (x[:, k].any() and y[k].any()):
-            lines.append(f"{head}  empty")
-            continue
-        for name, loadings, names in (("columns", y[k], labels[1]), ("rows", x[:, k], labels[0])):
-            count = f"{np.count_nonzero(loadings)}/{len(loadings)}"
-            lines.append(f"{head}  {count:>{width}} {name:<7}  {_leading(loadings, names, top)}")
+def percent(share: float) -> str:
+    """A share, with a digit more where it would be rounded to 100%.
+
+    Args:
+        share: from 0 to 1.
+    """
+    return f"{share:.2%}" if 0.9995 <= share < 0.99995 else f"{share:.1%}"
+
+
+def whole(fit: Any) -> str:
+    """What `fit.explained` are shares of.
+
+    Args:
+        fit: a `Fit`.
+    """
+    about_means = variance.is_of_variance(fit) or fit.column_offsets is not None
+    return "variance" if about_means else "sum of squares"
+
+
+def _leading(values: np.ndarray, labels: Labels, top: int, digits: int) -> str:
+    return ", ".join(
+        f"{f'[{i}]' if labels is None else label_text(labels[i])} ({values[i]:+.{digits}f})"
+        for i in np.argsort(-np.abs(values), kind="stable")[:top]
+        if values[i] != 0
+    )
+
+
+def _correlated(correlations: np.ndarray) -> list[str]:
+    pairs = itertools.combinations(range(len(correlations)), 2)
+    found = [pair for pair in pairs if abs(correlations[pair]) >= _CORRELATED]
+    found.sort(key=lambda pair: -abs(correlations[pair]))
+    listed = [f"{i + 1} and {j + 1} at {correlations[i, j]:+.2f}" for i, j in found[:_MOST_PAIRS]]
+    listed += [f"and {len(found) - _MOST_PAIRS} more"] * (len(found) > _MOST_PAIRS)
+    return [f"Factors correlate: {', '.join(listed)}"] * bool(found)
+
+
+def table(fit: Any, top: int) -> str:
+    """`Fit.summary`: two lines for each factor. Factors count from 1, and positions from 0.
+
+    Args:
+        fit: a `Fit`.
+        top: how many columns, and how many rows, to name for each factor.
+    """
+    found, y = factors.of(fit), np.asarray(fit.y)
+    longest = max(len(fit.x), y.shape[1])
+    width = len(f"{longest}/{longest}")
+    lines = [f"factor  component   share  {'nonzero':>{width + 8}}  leading, standardised"]
+    for k, share in enumerate(found.shares):
+        head = f"{k + 1:>6}  {found.signs[k] * (found.components[k] + 1):>+9}  {percent(share):>6}"
+        sides = (
+            ("columns", found.profiles, _leading(found.loadings[:, k], fit.column_labels, top, 2)),
+            ("rows", found.scores, _leading(found.scores[:, k], fit.row_labels, top, 1)),
+        )
+        for name, values, leading in sides:
+            count = f"{np.count_nonzero(values[:, k])}/{len(values)}"
+            lines.append(f"{head}  {count:>{width}} {name:<7}  {leading}".rstrip())
             head = " " * len(head)
-    lines.append(f"{'all':>9}  {explained.sum():>6.1%}  {kept(y)}".rstrip())
-    return Text("\n".join(lines))
+    total = f"{'all':>6}  {'':>9}  {percent(found.shares.sum()):>6}  of the {whole(fit)}"
+    lines.append("; ".join(filter(None, [total, kept(y)])))
+    return Text("\n".join(lines + _correlated(found.correlations)))
