@@ -31,6 +31,11 @@ The first three runs are measured by the same weights."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags.
+
+    Args:
+        parser: the command's own.
+    """
     parser.epilog = f"Without --out it writes to {_FOLDER}, or if that is taken, {_FOLDER}-2, ..."
     parser.add_argument(
         "--seed", type=shared.at_least(0), default=0, metavar="N", help="for other data"
@@ -39,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
+    """Do the work, write any files, and return what is to be printed.
+
+    Args:
+        args: the parsed flags.
+    """
     from binno_jax.datasets import planted
     from binno_jax.plot.recovery import recovery
 

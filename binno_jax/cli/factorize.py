@@ -23,10 +23,15 @@ _LONG_RUN = 2e10  # operations; past this a bar is worth compiling afresh for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags.
+
+    Args:
+        parser: the command's own.
+    """
     parser.usage = "%(prog)s FILE [--rank R | --resume FIT] [--out DIR] [options]"
     parser.epilog = (
-        "With --out it writes x.csv, y.csv, any offsets and scales, fit.npz and fit.png; "
-        "without, it only reports. "
+        "With --out it writes x.csv, y.csv, loadings.csv, any offsets and scales, fit.npz and "
+        "fit.png; without, it only reports. "
         "Example: binno factorize sales.csv --rank 5 --out results"
     )
     parser.add_argument(
@@ -48,6 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
+    """Do the work, write any files, and return what is to be printed.
+
+    Args:
+        args: the parsed flags.
+    """
     from binno_jax._core.versions import enable_x64
 
     earlier = resume.restore(args) if args.resume else None
@@ -109,9 +119,11 @@ def _findings(fit: Fit) -> dict[str, Any]:
     import numpy as np
 
     from binno_jax import Status
+    from binno_jax.factorization.report import factors, summary
 
     assert fit.state is not None
     x, y = np.asarray(fit.x), np.asarray(fit.y)
+    found = factors.of(fit)
 
     def number(value: Any) -> Any:
         return np.asarray(value)[()]  # keeps its type, and so its digits
@@ -130,21 +142,26 @@ def _findings(fit: Fit) -> dict[str, Any]:
         **{name: number(getattr(fit, name)) for name in ("error", "psi1", "psi2", "lower_gap")},
         "uneven_noise": fit.column_noise is not None and bool(np.ptp(np.asarray(fit.column_noise))),
         "explained": np.asarray(fit.explained),
+        "explained_of": summary.whole(fit),
+        "factors": found.names,
+        "correlations": found.correlations.astype(y.dtype),
         "zeros": {k: float(np.sum(f == 0) / max(f.size, 1)) for k, f in (("x", x), ("y", y))},
     }
 
 
 def _lines(data: dict[str, Any], message: str) -> list[str]:
     from binno_jax.couplings.losses import kind_of
+    from binno_jax.factorization.report.summary import percent
     from binno_jax.io.result import counted
 
     weights = ", ".join(f"{name} {weight:.4g}" for name, weight in data["weights"].items())
     missing = data["input"]["missing"]
     around = f", fitted around {counted(missing, 'missing cell')}" if missing else ""
     total = f" ({data['total_iter']:,} in all)" if data["total_iter"] > data["n_iter"] else ""
-    rows = {
-        "relative error": f"{data['error']:.4g}{around}",
-    }
+    share = percent(data["explained"].sum())
+    rows = {"explained": f"{share} of the {data['explained_of']}{around}"}
+    if data["explained_of"] != "variance":  # otherwise the means would flatter it
+        rows["relative error"] = f"{data['error']:.4g}"
     if data["rank"]:
         rows["exact zeros"] = "{x:.0%} of X, {y:.0%} of Y".format(**data["zeros"])
     if not data["learnt"]:  # otherwise the weights did not shape the fit

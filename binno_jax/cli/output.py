@@ -19,7 +19,12 @@ _NO_INPUTS = ("out", "resume")
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    """--out and --overwrite. Without a `default`, `args.out` is None unless it is given."""
+    """Declare --out and --overwrite.
+
+    Args:
+        parser: the command's own.
+        default: the folder without --out. If there is none, `args.out` is then None.
+    """
     group = parser.add_argument_group("output")
     suffix = f" (default: {default})" if default else ""
     group.add_argument(
@@ -30,7 +35,11 @@ def add_output_arguments(parser: argparse.ArgumentParser, default: str | None = 
 
 @contextlib.contextmanager
 def sparing_inputs(args: argparse.Namespace) -> Iterator[None]:
-    """Within the block, `output_folder` spares every path in `args`, whichever flag names it."""
+    """Within the block, `output_folder` spares every path in `args`, whichever flag names it.
+
+    Args:
+        args: the parsed flags.
+    """
     token = _arguments.set(args)
     try:
         yield
@@ -43,8 +52,13 @@ def output_folder(folder: Path, names: Iterable[str], overwrite: bool) -> Iterat
     """Yield a hidden folder whose files move to `folder` if the block ends without an exception.
 
     Enter it before the work: it fails at once if `folder` cannot be written or holds any of
-    `names`. With `overwrite`, an earlier run's files are replaced or removed, so that two runs'
-    results never mix. An input, or a file that is not as a run left it, never is.
+    `names`.
+
+    Args:
+        folder: where the results are to be.
+        names: every file that the run may write.
+        overwrite: replace or remove an earlier run's files, so that two runs' results never mix.
+            An input, or a file that is not as a run left it, is never touched.
     """
     names = list(names)
     if os.path.lexists(folder) and not folder.is_dir():
@@ -84,7 +98,11 @@ def _replaceable(
 
 @contextlib.contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """Yield a private folder within `folder`. What `publish` has not taken from it is removed."""
+    """Yield a private folder within `folder`. What `publish` has not taken from it is removed.
+
+    Args:
+        folder: where the results are to be. It is made if need be.
+    """
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     stage = folder / f".partial-{os.urandom(6).hex()}"
 
@@ -111,7 +129,12 @@ def staging(folder: Path) -> Iterator[Path]:
 
 
 def publish(stage: Path, stale: Iterable[str] = ()) -> None:
-    """Move the staged files up a level, over any that are there, and remove the `stale` ones."""
+    """Move the staged files up a level, over any that are there, and remove the `stale` ones.
+
+    Args:
+        stage: what `staging` yielded.
+        stale: names of files in the folder above it.
+    """
     from binno_jax.io.atomic import atomic_path
 
     files = {file: stage.parent / file.name for file in sorted(stage.iterdir())}

@@ -40,10 +40,15 @@ def _spans(text: str) -> list[range]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags.
+
+    Args:
+        parser: the command's own.
+    """
     parser.usage = "%(prog)s FILE [--ranks LIST] [--n-init N] [--out DIR] [options]"
     parser.epilog = (
-        "With --out it writes sweep.csv, sweep.png and the suggested rank's best factors, x.csv "
-        "and y.csv, with any offsets and scales. "
+        "With --out it writes sweep.csv, sweep.png and the suggested rank's best factors, x.csv, "
+        "y.csv and loadings.csv, with any offsets and scales. "
         "Example: binno sweep sales.csv --ranks 2-12 --out results"
     )
     parser.add_argument(
@@ -69,6 +74,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Report:
+    """Do the work, write any files, and return what is to be printed.
+
+    Args:
+        args: the parsed flags.
+    """
     options = shared.fit_options(args)
     target = shared.output_folder(args.out, _FILES, args.overwrite) if args.out else nullcontext()
     with target as folder:
@@ -80,7 +90,10 @@ def run(args: argparse.Namespace) -> Report:
         files = shared.written(folder) if folder else []
 
     from binno_jax import Status
+    from binno_jax.factorization.report import summary
+    from binno_jax.plot.sweeps import explained
 
+    shares = explained(sweep)
     reading, facts = shared.describe_input(args.file, matrix)
     data = {
         "input": facts,
@@ -88,13 +101,17 @@ def run(args: argparse.Namespace) -> Report:
         "ranks": sweep.ranks,
         "suggested_rank": sweep.suggested_rank,
         "too_short": sweep.too_short,
+        "explained": shares,
         "stability": sweep.stability,
         "held_out_error": sweep.held_out_error,
         **{name: getattr(sweep, name) for name in _MEMBER_FIELDS},
         "status": [[Status(code).name for code in row] for row in sweep.status],
         "files": files,
     }
-    lines = [reading, f"Method {sweep.method}, mean ± standard deviation over starts", str(sweep)]
+    listed = (f"{k}: {summary.percent(v)}" for k, v in zip(sweep.ranks, shares, strict=True))
+    whole = summary.whole(sweep.best[sweep.ranks[0]])
+    lines = [reading, f"Share of the {whole} explained, by rank: {', '.join(listed)}"]
+    lines += [f"Method {sweep.method}, mean ± standard deviation over starts", str(sweep)]
     if sweep.too_short:
         lines[-1] += " with --ranks"
     if sweep.suggested_rank is not None:
@@ -121,9 +138,11 @@ def _sweep(matrix: Matrix, args: argparse.Namespace, options: dict[str, Any]) ->
 
 
 def _write(folder: Path, sweep: Sweep) -> None:
+    from binno_jax.plot.sweeps import explained
     from binno_jax.plot.sweeps import sweep as draw
 
     table = {name: column.tolist() for name, column in sweep.table().items()}
+    table["explained"] = explained(sweep).tolist()
     if sweep.error.dtype == "float32":  # its means have no more digits than it has
         for name, column in table.items():
             table[name] = [float(f"{v:.9g}") if isinstance(v, float) else v for v in column]

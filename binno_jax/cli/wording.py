@@ -24,6 +24,9 @@ _SAID_ELSEWHERE = ("have no observed cell", "range of ranks is too short")
 def with_flags(text: str) -> str:
     """The text with flags in place of keywords.
 
+    Args:
+        text: a message of the library's.
+
     >>> with_flags("pass center='columns' or scale=True; slack=0.0 fits.")
     'pass --center columns or --scale; --slack 0.0 fits.'
     """
@@ -52,7 +55,11 @@ def naming_flags() -> Iterator[None]:
 
 
 def warn_of_blank_lines(matrix: "Matrix") -> None:
-    """Name the rows and the columns that have no observed cell."""
+    """Name the rows and the columns that have no observed cell.
+
+    Args:
+        matrix: what `read_matrix` returned.
+    """
     import numpy as np
 
     from binno_jax.io.errors import listing

@@ -14,7 +14,7 @@ from binno_jax.datasets import planted
 from binno_jax.io import load_fit, read_matrix, write_table
 
 M = planted(5).matrix
-FILES = ["fit.npz", "fit.png", "x.csv", "y.csv"]
+FILES = ["fit.npz", "fit.png", "loadings.csv", "x.csv", "y.csv"]
 
 
 @pytest.fixture
@@ -47,6 +47,10 @@ def test_labelled_table_with_missing_cells(factorize):
     assert np.abs(x.values @ y.values - M)[hidden].max() < 0.06
     np.testing.assert_array_equal(load_fit("a/b/fit.npz").x, x.values.astype(np.float32))
     assert load_fit("a/b/fit.npz").summary() in out
+    table, written = load_fit("a/b/fit.npz").loadings(), read_matrix("a/b/loadings.csv")
+    assert (written.row_labels, written.column_labels) == (tuple(table.index), tuple(table))
+    np.testing.assert_allclose(written.values, table, atol=1e-6)
+    assert "of the variance, fitted around 80" in out and "relative error" not in out
 
 
 def test_offsets_and_scales(factorize, monkeypatch):
@@ -77,7 +81,7 @@ def test_offsets_and_scales(factorize, monkeypatch):
 
     np.save("m.npy", M)
     assert factorize("m.npy -r 5 -o a --overwrite").code == 0
-    assert contents("a") == ["fit.npz", "x.csv", "y.csv"]
+    assert contents("a") == ["fit.npz", "loadings.csv", "x.csv", "y.csv"]
 
 
 def test_a_run_is_continued_on_the_table_as_it_was_read(factorize):
@@ -122,7 +126,10 @@ def test_existing_output_and_no_matplotlib(factorize, monkeypatch):
     assert contents("out") == sorted([*FILES, "notes.txt"])
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     code, _, err = factorize("m.npy -r 5 -o out --overwrite")
-    assert (code, contents("out")) == (0, ["fit.npz", "notes.txt", "x.csv", "y.csv"])
+    assert (code, contents("out")) == (
+        0,
+        ["fit.npz", "loadings.csv", "notes.txt", "x.csv", "y.csv"],
+    )
     assert err.startswith("binno: warning: fit.png was not drawn") and err.count("\n") == 1
 
 

@@ -20,6 +20,8 @@ def test_it_suggests_the_planted_rank_and_writes_its_factors(run_cli, tmp_path):
     table = pd.read_csv(tmp_path / "out/sweep.csv")
     np.testing.assert_allclose(table["error_mean"], np.mean(report["error"], axis=1))
     x, y = (read_matrix(tmp_path / "out" / name) for name in ("x.csv", "y.csv"))
+    share = 1 - np.mean((x.values @ y.values - MATRIX) ** 2) / MATRIX.var(0).mean()
+    assert table["explained"][2] == pytest.approx(share, abs=1e-3)
     assert x.row_labels[1] == "good 1" and x.values.shape == (30, 3)
     assert np.abs(x.values @ y.values - MATRIX).max() < 0.1
     assert (tmp_path / "out/sweep.png").read_bytes().startswith(b"\x89PNG")
