@@ -1,4 +1,4 @@
-"""A coupling's own gradients and Lipschitz constants, judged by autodiff."""
+"""A user's gradients and Lipschitz constants, judged by autodiff; and proxes, by their values."""
 
 import dataclasses
 import functools
@@ -12,12 +12,14 @@ from jax import Array
 from binno_jax._core import forks, trees
 from binno_jax._core.block import Block
 from binno_jax._core.types import PyTree
-from binno_jax._core.validate import check_scalar, is_traced
+from binno_jax._core.validate import as_float, check_scalar, is_traced
 from binno_jax.checks.measure import Measurement, claimed_slope, measure, norm
 from binno_jax.couplings.base import BaseCoupling
 from binno_jax.couplings.functions import Coupling
 from binno_jax.problem import Problem
-from binno_jax.solvers import differences
+from binno_jax.prox import Penalty
+from binno_jax.prox.leaves import as_penalty
+from binno_jax.solvers import differences, proxes
 from binno_jax.solvers.closures import up_to_date
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.domains import feasible
@@ -27,7 +29,7 @@ _NEARBY = 0.25  # how far the other points lie, relative to each entry
 
 
 class Finding(NamedTuple):
-    """The verdict on one of grad_x, grad_y, lipschitz_x and lipschitz_y of a coupling."""
+    """The verdict on one gradient, Lipschitz constant or prox."""
 
     ok: bool
     message: str
@@ -68,9 +70,14 @@ def check_gradients(
     It looks at (x, y) and three feasible points nearby, so a fault shows even where the gradient
     is zero. An array of a gradient passes if ‖given − true‖ ≤ rtol·‖true‖ + estimated rounding.
     A constant passes if Lanczos on Hessian-vector products finds no curvature above (1 + rtol)
-    times it. `rtol` is 1e-3 in float32 and 1e-9 in float64 unless given. An `upper_coupling` is
-    checked likewise, as upper_grad_x and so on. Where H has a `jax.custom_vjp` or `custom_jvp`,
-    autodiff itself is checked by differences of H.
+    times it. An `upper_coupling` is checked likewise, as upper_grad_x and so on. Where H has a
+    `jax.custom_vjp` or `custom_jvp`, autodiff itself is checked by differences of H. Penalties of
+    your own go through `check_prox`, as lower_prox_x and so on.
+
+    Args:
+        problem: the problem whose parts are to be checked.
+        x, y: a point at which H is finite.
+        rtol: the relative error allowed; by default 1e-3 in float32 and 1e-9 in float64.
 
     >>> from binno_jax import Coupling, prox
     >>> h = Coupling(lambda x, y: (x - y) ** 2 / 2, grad_y=lambda x, y: x - y)
@@ -97,7 +104,42 @@ def check_gradients(
             raise ValueError(f"the {name} is NaN or Inf at (x, y); check it and its data")
         found = _findings(coupling, point, near, rtol)
         findings |= {prefix + part: finding for part, finding in found.items()}
+    for name, penalty, block in proxes.own_penalties(problem, point):
+        findings[name] = _judge_prox(penalty, block)
     return GradientReport(findings)
+
+
+def check_prox(penalty: Penalty, x: PyTree) -> GradientReport:
+    """Test whether prox(v, t) is the minimiser of value(u) + ‖u − v‖²/(2t).
+
+    It tries five steps t, at x and at two random points of its size, and looks near each answer
+    for a better one. It finds a threshold that is off by about 5% or more. Where a sum or a
+    composition has no prox, its parts are tested. The report is true if nothing failed.
+
+    Args:
+        penalty: any penalty, or a pytree of them.
+        x: a point of the shape and size that the penalty will meet. It need not be feasible.
+
+    >>> class Forgetful(Penalty):
+    ...     def value(self, x): return jnp.abs(x).sum()
+    ...     def prox(self, v, step): return v - jnp.clip(v, -1, 1)
+    >>> check_prox(Forgetful(), jnp.array([3.0, -2.0])).findings["prox"].message
+    'is the same at every step, but must minimise step·value(u) + ‖u − v‖²/2'
+    """
+    forks.refuse_if_forked()
+    if is_traced((penalty, x, jax.device_put(0))):
+        raise TypeError("check_prox writes a report, so call it outside jit, vmap and grad")
+    if (whole := as_penalty(penalty)) is None:
+        raise TypeError(f"penalty must be a prox.Penalty, got {penalty!r}")
+    x = jax.tree.map(lambda leaf: as_float(leaf, "x"), x)
+    if not trees.size(x):
+        raise ValueError("x is empty")
+    return GradientReport({"prox": _judge_prox(whole, x)})
+
+
+def _judge_prox(penalty: Penalty, x: PyTree) -> Finding:
+    fault = proxes.fault(penalty, x)
+    return Finding(fault is None, fault or "minimises what the value implies, at every step tried")
 
 
 def _findings(

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -24,7 +25,8 @@ class Coupling(BaseCoupling):
             By default solvers find one by backtracking.
         lipschitz_y: the same for ∇_y H in y, as a number or a function of x.
 
-    Bind data with `jax.tree_util.Partial`, and new data compiles nothing.
+    Bind data with `jax.tree_util.Partial`, and new data compiles nothing. A Series or DataFrame
+    counts as its values, by position.
 
     >>> h = Coupling(lambda x, y: (x * y - 1) ** 2 / 2, lipschitz_x=lambda y: y**2)
     >>> float(h(1.0, 3.0))
@@ -40,8 +42,8 @@ class Coupling(BaseCoupling):
     def __post_init__(self) -> None:
         for name, part in list(vars(self).items()):
             if callable(part):
-                if jax.tree_util.all_leaves([part]):
-                    object.__setattr__(self, name, Partial(part))
+                bare = jax.tree_util.all_leaves([part])
+                object.__setattr__(self, name, Partial(part) if bare else _with_arrays(part))
             elif name.startswith("lipschitz") and part is not None:
                 check_scalar(name, part)
             elif name == "function" or part is not None:
@@ -69,6 +71,27 @@ class Coupling(BaseCoupling):
                 if hidden:
                     changes[name] = Partial(lambda h, *a, f=converted: f(*a, *h), hidden)
         return self.replace(**changes)
+
+
+def _with_arrays(function: PyTree) -> PyTree:
+    """With a bound Series, DataFrame or the like as an array, which is all that JAX can trace."""
+
+    def is_foreign(leaf: Any) -> bool:
+        return hasattr(leaf, "to_numpy")
+
+    if not any(map(is_foreign, jax.tree.leaves(function))):
+        return function
+    return jax.tree.map(lambda v: _numbers(v) if is_foreign(v) else v, function)
+
+
+def _numbers(table: Any) -> np.ndarray:
+    array = table.to_numpy()
+    try:
+        return array if array.dtype.kind in "biufc" else array.astype(object).astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"a {type(table).__name__} that is bound into a coupling must hold numbers alone"
+        ) from None
 
 
 def _constant(given: Any, own: PyTree, other: PyTree) -> Array | None:

@@ -17,6 +17,7 @@ from binno_jax._core.validate import as_float, check_count, check_scalar, is_tra
 from binno_jax.problem import Problem
 from binno_jax.prox import Penalty, Zero, structure
 from binno_jax.prox.leaves import as_penalty
+from binno_jax.solvers import proxes
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.leader import RUNNING, Optax, Search, Trial
 from binno_jax.solvers.result import Status
@@ -119,6 +120,8 @@ def solve_nested(
         return _run(*settings, theta0, start, penalty, tol)
 
     found = compilation.jit(run)(theta0, start, on_theta, tol)
+    if not is_traced(found):
+        proxes.refuse_wrong(problem_at(found.theta), (found.x, found.y))
     if not is_traced(found) and found.status == Status.NONFINITE:
         solve(problem_at(theta0), *start)  # raises if the fault is the inner problem's
         raise ValueError("the objective is NaN or Inf at theta0; check it and its data")

@@ -15,8 +15,8 @@ from binno_jax._core.validate import as_float, is_traced
 from binno_jax.couplings.base import BaseCoupling
 from binno_jax.problem import Problem, couplings, is_valid
 from binno_jax.prox import Rank, Sphere, TopK, structure
-from binno_jax.solvers import differences, driver
-from binno_jax.solvers.auto import implicit
+from binno_jax.solvers import differences, driver, proxes
+from binno_jax.solvers.auto import drowned, implicit
 from binno_jax.solvers.auto.choice import Choice, needs_splitting
 from binno_jax.solvers.base import Solver, evaluate
 from binno_jax.solvers.closures import up_to_date
@@ -54,7 +54,8 @@ def solve(
 ) -> Result:
     """Solve a bi-level problem, or run one of the paper's methods on it.
 
-    Works under `jit` and `vmap`.
+    Works under `jit` and `vmap`. Outside them, a penalty of your own that fails `check_prox` is
+    refused.
 
     Args:
         problem: the coupling and the two levels' penalties.
@@ -103,7 +104,10 @@ def solve(
         result = _solve(*jax.tree.map(_as_constant, arguments), options)[0]
         return implicit.differentiable(problem, (x0, y0), result)
     result, contradicted = _solve(*arguments, options)
-    if not is_traced(result) and int(result.status) in (Status.NONFINITE, Status.INFEASIBLE):
+    if is_traced(result):
+        return result
+    proxes.refuse_wrong(problem, (result.x, result.y), solver.levels())
+    if int(result.status) in (Status.NONFINITE, Status.INFEASIBLE):
         _explain(problem, solver, (x0, y0), result, contradicted)
     return result
 
@@ -183,7 +187,9 @@ def _solve(
             result = result.replace(lower_residual=lower_residual(problem, *end, reach))
         named = _named_couplings(problem).values()
         contradicted = jnp.asarray([differences.is_contradicted(c, start, end) for c in named])
-    status = jnp.where(contradicted.any(), Status.NONFINITE, result.status)
+        unmet = options.method == "auto" and drowned.has_unmet_equation(problem.coupling, end)
+    status = jnp.where(unmet & (result.status == Status.CONVERGED), Status.STALLED, result.status)
+    status = jnp.where(contradicted.any(), Status.NONFINITE, status)
     if options.method == "auto" and any(p.constrained for p in problem.upper):
         # Domains with no common point leave a penalty infinite at the projected start.
         point = evaluate(problem, *end)
