@@ -10,7 +10,7 @@ from binno_jax._version import __version__
 if _typing.TYPE_CHECKING:
     from binno_jax import methods, metrics, prox, theory
     from binno_jax.checks.descent import descent_products
-    from binno_jax.checks.gradients import check_gradients
+    from binno_jax.checks.gradients import check_gradients, check_prox
     from binno_jax.couplings.functions import Coupling
     from binno_jax.factorization.factorize import factorize
     from binno_jax.factorization.fit import Fit
@@ -35,6 +35,7 @@ __all__ = [
     "Status",
     "__version__",
     "check_gradients",
+    "check_prox",
     "descent_products",
     "factorize",
     "fill",
@@ -59,6 +60,7 @@ _HOMES = {
     "SLRF": "factorization.models",
     "Status": "solvers.result",
     "check_gradients": "checks.gradients",
+    "check_prox": "checks.gradients",
     "descent_products": "checks.descent",
     "factorize": "factorization.factorize",
     "fill": "filling.fill",
