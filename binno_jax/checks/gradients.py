@@ -113,7 +113,7 @@ def check_prox(penalty: Penalty, x: PyTree) -> GradientReport:
     """Test whether prox(v, t) is the minimiser of value(u) + ‖u − v‖²/(2t).
 
     It tries five steps t, at x and at two random points of its size, and looks near each answer
-    for a better one. It finds a threshold that is off by about 5% or more. Where a sum or a
+    for a better one. It finds a threshold that is off by a tenth or more. Where a sum or a
     composition has no prox, its parts are tested. The report is true if nothing failed.
 
     Args:

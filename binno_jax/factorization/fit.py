@@ -45,9 +45,11 @@ class Fit(Result):
     Attributes:
         model: the model, with the weights that ψ1 and ψ2 are measured by.
         lower_gap: (ψ2 − global optimum)/global optimum; NaN where no optimum is known.
-        error: ‖M − reconstruct()‖/‖M‖ over the observed cells.
+        error: ‖M − reconstruct()‖/‖M‖ over the observed cells. Large means make it small, so
+            judge a signed fit by `explained`.
         loss, nonnegative: as they were given. The loss is None if an older fit does not show it.
         absent: what `transform` takes a sparse row's empty cells for; None if it has to be told.
+        coder: what `transform` holds of all that was learnt. Its fields are not public.
         huber_delta: the Huber threshold that was used; None for the squared loss.
         row_labels, column_labels: those of a DataFrame or a labelled file, else None.
         row_offsets, column_offsets: what `center=` fitted, else None. With `scale=True` a row's

@@ -159,8 +159,9 @@ def draw_scores(
         return
     title, values = groups
     if values.dtype.kind in "iuf" and len(np.unique(values)) > _COLOURS + 1:
+        style["plotnonfinite"] = True
         colours = require("matplotlib", "plot").colormaps["viridis"].with_extremes(bad="0.7")
-        marks = axis.scatter(*points.T, c=values, cmap=colours, plotnonfinite=True, **style)
+        marks = axis.scatter(points[:, 0], points[:, 1], c=values, cmap=colours, **style)
         axis.figure.colorbar(marks, ax=axis, label=title)
         return
     members, handles = _members(values), []
@@ -169,9 +170,10 @@ def draw_scores(
         handles.append(
             axis.scatter(*points[rows].T, color=f"C{k}", marker=marker, zorder=order, **style)
         )
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(members) > _COLOURS else {}
-    beside |= {"ncols": len(members) // 26 + 1, "markerscale": (22 / size) ** 0.5}
-    axis.legend(handles, list(members), title=title, fontsize=8, title_fontsize=8, **beside)
+    key: dict[str, Any] = {"ncols": len(members) // 26 + 1, "markerscale": (22 / size) ** 0.5}
+    if len(members) > _COLOURS:  # it would hide the points
+        key |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    axis.legend(handles, list(members), title=title, fontsize=8, title_fontsize=8, **key)
 
 
 def _members(values: np.ndarray) -> dict[str, list[int]]:

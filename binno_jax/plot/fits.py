@@ -49,7 +49,7 @@ def fit(
     lower = axes[0]
     if matrix is not None:
         figure.clear()
-        above, below = figure.subfigures(2, 1, height_ratios=[2.7, 4.4])
+        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.7, 4.4])[:, 0]
         contents = unwrap(matrix)
         contents = replace(contents, absent=absent) if absent else contents
         if not len(y):

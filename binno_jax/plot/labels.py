@@ -38,14 +38,11 @@ class Labels(LineCollection):
         shafts = (tips - outwards * np.linspace(0, 1, 24)[:, None, None]).reshape(-1, 2)
         centres, halves, lines = shafts, np.zeros(shafts.shape), []
         if (legend := self.axes.get_legend()) is not None:
-            box = legend.get_window_extent(renderer)
-            centres, halves = (
-                np.vstack([shafts, box.p0 + box.size / 2]),
-                np.r_[halves, [box.size / 2]],
-            )
+            low, high = legend.get_window_extent(renderer).get_points()
+            centres, halves = np.r_[centres, [(low + high) / 2]], np.r_[halves, [(high - low) / 2]]
         for text, tip, (dx, dy) in zip(self._texts, tips, outwards, strict=True):
             text.set_visible(True)
-            half = text.get_window_extent(renderer).size / 2 + unit
+            half = np.divide(text.get_window_extent(renderer).size, 2) + unit
             angles = np.arctan2(dy, dx) + _TURNS
             ways = np.c_[np.cos(angles), np.sin(angles)]
             edge = 1 / (np.abs(ways) / half).max(1)

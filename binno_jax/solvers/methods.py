@@ -59,7 +59,11 @@ class Binno(Method):
 
 
 class AcceleratedBinno(Binno):
-    """`"binno-accelerated"`: `Binno` with momentum, restarted whenever an objective would rise."""
+    """`"binno-accelerated"`: `Binno` with momentum, restarted whenever an objective would rise.
+
+    Args:
+        alpha, beta, step: as in `Binno`.
+    """
 
     def _solver(self) -> Solver:
         return Accelerated(super()._solver())

@@ -37,13 +37,24 @@ class Method(Struct):
     """
 
     def init(self, problem: Problem, x: PyTree, y: PyTree) -> PyTree:
-        """The memory at the start: any pytree of arrays."""
+        """The memory at the start: any pytree of arrays.
+
+        Args:
+            problem: what is being solved.
+            x, y: the start, within the constraints.
+        """
         return None
 
     def step(
         self, problem: Problem, x: PyTree, y: PyTree, memory: PyTree
     ) -> tuple[PyTree, PyTree, PyTree]:
-        """The next x, y and memory, of the same shapes."""
+        """The next x, y and memory, of the same shapes.
+
+        Args:
+            problem: what is being solved.
+            x, y: the present point.
+            memory: what `init` or the last step returned.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define step(self, problem, x, y, memory)"
         )
@@ -117,7 +128,11 @@ def proposals(
     """The upper and the lower level's proximal-gradient points, which Binno averages.
 
     Each is a pair (x, y) within both levels' domains, and takes its step in y at its own new x.
-    `step` is ν or (ν_x, ν_y); by default Binno's, from the Lipschitz constants or by backtracking.
+
+    Args:
+        problem: one with no `upper_coupling`.
+        x, y: the present point.
+        step: ν or (ν_x, ν_y); by default Binno's, from the Lipschitz constants or by backtracking.
     """
     if problem.upper_coupling is not None:
         raise ValueError("proposals needs both levels to share one coupling: drop upper_coupling")

@@ -89,8 +89,15 @@ class State(Struct):
 class Result(Struct):
     """The point a run ended at, both objectives there, and how it got there.
 
-    `lower_residual` is the length of a proximal-gradient step on ψ2 over the length of the point:
-    zero exactly where the lower level is stationary.
+    Attributes:
+        x, y: the two blocks.
+        psi1, psi2: the upper and the lower objective.
+        n_iter: the iterations that this call took.
+        status: why it stopped, as a `Status`; `message` has it in words.
+        history: the objectives, weights and steps of every iteration; None if `history=False`.
+        state: what to pass as `state=` to go on.
+        lower_residual: the length of a proximal-gradient step on ψ2 over the length of the point:
+            zero exactly where the lower level is stationary.
     """
 
     x: PyTree

@@ -56,9 +56,7 @@ def test_they_give_back_the_correlations(fit, table):
 
 def test_the_table_maps_to_x_and_y_whatever_their_signs(fit):
     signs = np.float32([-1, 1, -1])
-    basis = fit.coder.basis * signs[:, None]
     turned = fit.replace(x=fit.x * signs, y=fit.y * signs[:, None])
-    turned = turned.replace(coder=fit.coder.replace(basis=basis))
     np.testing.assert_allclose(turned.loadings(), fit.loadings(), atol=1e-6)
     for one in (fit, turned):
         found = one.loadings()

@@ -91,7 +91,7 @@ def _standardised(
     """The profiles over their columns' standard deviations, for scores that are not shrunk."""
     fitted = (profiles @ correlations * profiles).sum(1)
     if not kind_of(fit.loss or "squared").linked:
-        hidden = variance.hidden(fit, x, y, np.ones(y.shape[1])) if len(y) else 0 * fitted
+        hidden = variance.hidden(fit, np.ones(y.shape[1]))
         common, unique = fitted + hidden, hidden + _misses(fit, x, y)
     else:
         common, unique = fitted, _LOGISTIC + 0 * fitted

@@ -49,42 +49,37 @@ def is_of_variance(fit: Any) -> bool:
     return not (fit.nonnegative or kind_of(fit.loss or "squared").rates)
 
 
-def unsure(fit: Any, x: AnyArray) -> AnyArray:
-    """The covariance that shrinking took from the scores; zero if they were not shrunk by a prior.
+def _fitted(x: AnyArray, y: AnyArray) -> AnyArray:
+    """The variance of each column of xy."""
+    x = x - x.mean(-2, keepdims=True)
+    return (x.swapaxes(-1, -2) @ x @ y * y).sum(-2) / x.shape[-2]
+
+
+def hidden(fit: Any, units: AnyArray) -> AnyArray:
+    """By column, the variance that shrinking took from the fitted cells.
+
+    It is what the scores' prior has beyond the scores, and also the covariance of those cells with
+    their misses. It is zero if no prior was learnt.
 
     Args:
         fit: a `Fit`.
-        x: its scores, in the array type and precision that are wanted.
+        units: a unit for each column, in the array type and precision that are wanted.
     """
-    xp, coder, rank = (np if isinstance(x, np.ndarray) else jnp), fit.coder, x.shape[-1]
-    centred = x - x.mean(-2, keepdims=True)
-    seen = centred.swapaxes(-1, -2) @ centred / x.shape[-2]
+    xp, coder = (np if isinstance(units, np.ndarray) else jnp), fit.coder
     if coder is None or fit.nonnegative or fit.column_noise is None:
-        return 0 * seen
-    learnt = isinstance(coder.prior, SpikeAndSlab) or fit.preference is not None
-    if not learnt or coder.basis.shape[-2] != rank + (fit.row_offsets is not None):
-        return 0 * seen
-    basis = xp.asarray(coder.basis, x.dtype)[..., -rank:, 1:]
-    precision = xp.asarray(coder.prior.precision, x.dtype)
-    units = xp.sqrt(xp.diagonal(precision, 0, -2, -1))[..., None, :]
-    basis, precision = _over(basis, units), _over(precision, units * units.swapaxes(-1, -2))
-    return basis @ xp.linalg.pinv(precision, hermitian=True) @ basis.swapaxes(-1, -2) - seen
-
-
-def hidden(fit: Any, x: AnyArray, y: AnyArray, units: AnyArray) -> AnyArray:
-    """By column, the covariance of the fitted cells with their misses, which shrinking leaves.
-
-    Args:
-        fit: a `Fit`.
-        x: its scores.
-        y: its loadings over `units`.
-        units: a unit for each column.
-    """
-    xp = np if isinstance(x, np.ndarray) else jnp
-    if fit.column_noise is None:
-        return 0 * y.sum(-2)
-    noise = _over(xp.asarray(fit.column_noise, x.dtype), units)
-    return xp.clip((unsure(fit, x) @ y * y).sum(-2), 0, noise**2)
+        return 0 * units
+    if not isinstance(coder.prior, SpikeAndSlab) and fit.preference is None:
+        return 0 * units
+    x, y, terms, precision, gains, noise = (
+        xp.asarray(a, units.dtype)
+        for a in (*fit._terms(), coder.terms, coder.prior.precision, coder.noise, fit.column_noise)
+    )
+    scales = xp.sqrt(xp.diagonal(precision, 0, -2, -1))[..., None]
+    terms = _over(terms[..., 1:, :] * _over(gains, units)[..., None, :], scales)
+    spread = xp.linalg.pinv(_over(precision, scales * scales.swapaxes(-1, -2)), hermitian=True)
+    sizes = xp.abs(x).max(-2, keepdims=True)
+    seen = _fitted(_over(x, sizes), _over(y, units[..., None, :]) * sizes.swapaxes(-1, -2))
+    return xp.clip((spread @ terms * terms).sum(-2) - seen, 0, _over(noise, units) ** 2)
 
 
 def explained(fit: Any) -> AnyArray:
@@ -107,10 +102,9 @@ def explained(fit: Any) -> AnyArray:
         return shares(x, y) * found[..., None]
     if fit.column_offsets is None and not kind_of(fit.loss or "squared").linked:
         # A part of what is explained is the columns' means. To subtract it would cancel.
-        size = xp.abs(x).max((-2, -1))[..., None] * xp.abs(y).max((-2, -1))[..., None]
-        y, units = _over(y, size[..., None]), units * size
-        spread = (x - means).swapaxes(-1, -2) @ (x - means) / x.shape[-2]
-        varying = ((spread @ y * y).sum(-2) + 2 * hidden(fit, x, y, units)).sum(-1)
+        for_x, for_y = (xp.abs(a).max((-2, -1), keepdims=True) for a in (x, y))
+        x, means, y = _over(x, for_x), _over(means, for_x), _over(y, for_y)
+        varying = (_fitted(x, y) + 2 * hidden(fit, units * (for_x * for_y)[..., 0])).sum(-1)
         found = found * _over(varying, varying + ((means @ y) ** 2).sum((-2, -1)))
         found = _over(found, found + left)
     elif fit.column_offsets is None and fit.column_error is not None:
