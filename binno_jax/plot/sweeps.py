@@ -47,7 +47,7 @@ def sweep(*sweeps: Sweep) -> Figure:
 
     tested = next((one for one in sweeps if one.suggested_rank is not None), None)
     whole = summary.whole(next(iter(sweeps[0].best.values())))
-    names = [f"% of the {whole} explained", "relative error on hidden cells"]
+    names = [f"% of the {whole} explained", "hidden cells’ error, relative to M"]
     names = [*MEASURES.values()] * weighted + [*names, "stability: 1 if all starts agree"]
     for axis, name in zip(axes.flat, names, strict=True):
         if tested is not None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _LOGISTIC = np.pi**2 / 3  # the variance of the noise whose sign a vote is
-_LEADING = 10  # loadings: too many to share a sign by chance
+_LEADING = 5  # loadings; a reader names a factor by about so many
 
 
 class Factors(NamedTuple):
