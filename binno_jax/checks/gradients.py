@@ -112,8 +112,8 @@ def check_gradients(
 def check_prox(penalty: Penalty, x: PyTree) -> GradientReport:
     """Test whether prox(v, t) is the minimiser of value(u) + ‖u − v‖²/(2t).
 
-    It tries five steps t, at x and at two random points of its size, and looks near each answer
-    for a better one. It finds a threshold that is off by a tenth or more. Where a sum or a
+    It tries five steps t, at x and at three random points of its size, and looks near each
+    answer for a better one. It finds a threshold that is off by a tenth or more. Where a sum or a
     composition has no prox, its parts are tested. The report is true if nothing failed.
 
     Args:

@@ -29,7 +29,7 @@ class _Trial(NamedTuple):
     step: Array
     move: Array  # ‖prox − v‖
     is_finite: Array
-    value: Array
+    is_feasible: Array  # to within rounding
     rise: Array  # of the value, from v to the prox
     better: Array  # for each way and length, whether the point there is clearly better
 
@@ -95,7 +95,9 @@ def fault(penalty: Penalty, x: PyTree) -> str | None:
     # A point that a solver has shrunk to next to nothing says little about the penalty's scale.
     size = size if np.finfo(flat.dtype).eps ** 2 < size < np.inf else 1
     noise = (size * rng.standard_normal((3, flat.size))).astype(flat.dtype)
+    # The last is within the commonest domain, where the value gives the steps their unit.
     points = np.stack([np.nan_to_num(flat, posinf=0, neginf=0), noise[0] / 5, -3 * noise[1]])
+    points = np.r_[points, np.abs(noise[:1])]
     wanted = jax.tree.map(np.shape, x)
     found = jax.tree.map(np.shape, jax.eval_shape(lambda p, v: p.prox(v, 1.0), penalty, x))
     if found != wanted:
@@ -106,8 +108,8 @@ def fault(penalty: Penalty, x: PyTree) -> str | None:
 def _cause(trials: _Trial) -> str | None:
     if not trials.is_finite.all():
         return f"holds NaN or Inf at step {trials.step[~trials.is_finite][0]:.3g}"
-    if not np.isfinite(trials.value).all():
-        return "ends where the value is not finite; a set's test has to allow for rounding"
+    if not trials.is_feasible.all():
+        return "ends where the value is not finite"
     beaten = trials.better.any((2, 3))
     if not beaten.any():
         return None
@@ -150,19 +152,23 @@ def _trials(penalty: Penalty, like: PyTree, points: Array, aside: Array) -> _Tri
                 return prox(v + shift * aside, step)
 
             p, near, far = lax.map(nearby, jnp.asarray([0, 0.03, 1], dtype))
-            move, own = trees.norm(p - v), value(p)
+            move = trees.norm(p - v)
             # A prox of another point is in the domain, however thin that is.
             ways = jnp.stack([v - p, -p / 4, near - p, far - p])
             tries = (ways[:, None] * lengths[None, :, None]).reshape(-1, len(v))
-            values = lax.map(lambda shift: value(p + shift), tries)
+            ulps = _ROUNDING_ULPS * eps
+            rounded = jnp.stack([0 * p, -ulps * p, 0 * p + ulps * size, 0 * p - ulps * size])
+            found = lax.map(lambda shift: value(p + shift), jnp.concatenate([rounded, tries]))
+            own, values = found[0], found[len(rounded) :]
             farther = jnp.sum(tries * (tries + 2 * (p - v)[None]), axis=1) / (2 * step)
             # A set's own test lets points in that are a little outside.
             slack = jnp.where(jnp.isinf(values).any(), eps ** (1 / 3), 0) * trees.norm(p)
-            slack += _ROUNDING_ULPS * eps * (size + move)
+            slack += ulps * (size + move)
             allowed = (_HARMLESS * move**2 / 2 + slack * (move + slack)) / step
-            allowed += _ROUNDING_ULPS * eps * (jnp.abs(own) + jnp.abs(values))
+            allowed += ulps * (jnp.abs(own) + jnp.abs(values))
             better = (own - values - farther > allowed).reshape(len(ways), -1)
-            return _Trial(step, move, jnp.isfinite(p).all(), own, own - here, better)
+            feasible = jnp.isfinite(found[: len(rounded)]).any()
+            return _Trial(step, move, jnp.isfinite(p).all(), feasible, own - here, better)
 
         return lax.map(trial, steps)
 

@@ -42,6 +42,24 @@ def test_faults_are_named_in_any_units(size, weight, fault, cause):
     assert report.failed == ("prox",) and cause in repr(report)
 
 
+class Barrier(prox.Penalty):
+    """Far below zero its prox cancels to 0, where the value is infinite."""
+
+    sign: float = 1.0
+
+    def value(self, x):
+        return jnp.where(x > 0, -jnp.log(jnp.abs(x)), jnp.inf).sum()
+
+    def prox(self, v, step):
+        return (v + self.sign * jnp.sqrt(v**2 + 4 * step)) / 2
+
+
+@pytest.mark.parametrize("size", [1e-2, 1, 1e4])
+def test_rounding_at_the_edge_of_a_domain_is_no_fault(size):
+    assert bj.check_prox(Barrier(), size * X)
+    assert "not finite" in repr(bj.check_prox(Barrier(-1.0), size * X))
+
+
 def test_parts_without_a_joint_prox_are_tested_one_by_one():
     wrong, matrix = Lasso(power=0.0), np.eye(4, dtype=np.float32)
     assert not bj.check_prox(prox.Composed(wrong, matrix), X)

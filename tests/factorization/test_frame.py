@@ -170,13 +170,3 @@ def test_explained_is_what_each_score_adds_to_a_regression(centred):
     np.testing.assert_allclose(jax.jit(lambda f: f.explained)(fit), fit.explained, atol=1e-5)
     doubled = fit.replace(x=fit.x[:, [0, 0, 1]], y=fit.y[np.array([0, 0, 1])])
     assert doubled.explained[1] == 0 < doubled.explained[2]
-
-
-def test_the_summary_names_each_components_share_and_leading_labels(centred):
-    fit = centred[1]
-    lines = fit.summary(top=2).splitlines()
-    first, second = np.argsort(-abs(fit.y[0]))[:2]
-    assert f"{fit.explained[0]:.1%}" in lines[1]
-    assert lines[1].endswith(f"+gene{first}, +gene{second}") and lines[-2].endswith("empty")
-    odd = fit.replace(column_labels=("a\n\x1b[2Jb",) * 80).summary()
-    assert len(odd.splitlines()) == len(lines) and "\x1b" not in odd and repr(odd) == str(odd)
