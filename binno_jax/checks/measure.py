@@ -33,18 +33,34 @@ class Measurement(NamedTuple):
 
 
 def claimed_slope(coupling: BaseCoupling, point: tuple[PyTree, PyTree], index: int) -> Slope:
-    """What solvers are told about block `index`, without a call to the other block's functions."""
+    """What solvers are told about block `index`, without a call to the other block's functions.
+
+    Args:
+        coupling: H.
+        point: (x, y).
+        index: 0 for x, 1 for y.
+    """
     blocks = coupling.describe_x(Block(point[0])), coupling.describe_y(Block(point[1]))
     return (coupling.slope_x, coupling.slope_y)[index](*blocks)
 
 
 def norm(array: Any) -> float:
-    """The Euclidean norm of all entries."""
+    """The Euclidean norm of all entries.
+
+    Args:
+        array: of any shape.
+    """
     return float(np.linalg.norm(np.ravel(array)))
 
 
 def measure(coupling: BaseCoupling, point: tuple[PyTree, PyTree], index: int) -> Measurement:
-    """Block `index` (0 is x) at this point."""
+    """Block `index` (0 is x) at this point.
+
+    Args:
+        coupling: H.
+        point: (x, y).
+        index: 0 for x, 1 for y.
+    """
     rng = np.random.default_rng(0)
     random = jax.tree.map(lambda a: rng.standard_normal(a.shape).astype(a.dtype), point)
     found = _derivatives(coupling, point, random, index)

@@ -13,7 +13,12 @@ if TYPE_CHECKING:
 
 
 def recovery(truth: np.ndarray, runs: dict[str, tuple[np.ndarray, dict[str, Any]]]) -> Figure:
-    """A row for the planted X, and for each run's (X aligned with it, scores)."""
+    """A row for the planted X, and for each run's (X aligned with it, scores).
+
+    Args:
+        truth: the planted X.
+        runs: by title.
+    """
     figure, axes = new_figure(len(runs) + 1, 2, 1.1 * (len(runs) + 1) + 0.4)
     rows = [("Planted", truth, "")]
     for title, (x, scores) in runs.items():

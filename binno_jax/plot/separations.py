@@ -34,7 +34,11 @@ def separation(parts: "Separation", frames: ArrayLike = 5, *, title: str | None 
 
 
 def still(*parts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A small copy of one frame's background, foreground and mask."""
+    """A small copy of one frame's background, foreground and mask.
+
+    Args:
+        *parts: those three images.
+    """
     step = -(-max(parts[0].shape[:2]) // _WIDEST)
     return tuple(np.array(part[::step, ::step]) for part in parts)
 
@@ -42,6 +46,13 @@ def still(*parts: np.ndarray) -> tuple[np.ndarray, ...]:
 def contact_sheet(
     times: list[int], stills: dict[int, tuple[np.ndarray, ...]], title: str | None
 ) -> "Figure":
+    """The figure of `separation`, from frames that were kept one by one.
+
+    Args:
+        times: the frames to show.
+        stills: what `still` returned for each.
+        title: a heading for the sheet.
+    """
     background, foreground, mask = map(np.stack, zip(*(stills[t] for t in times), strict=True))
     whole = background + foreground
     low, span = whole.min(), np.ptp(whole) or 1
@@ -69,6 +80,12 @@ def contact_sheet(
 
 
 def chosen_times(frames: ArrayLike, count: int) -> list[int]:
+    """The indices of the frames to show.
+
+    Args:
+        frames: how many evenly spaced ones, or their indices.
+        count: the clip's length.
+    """
     if np.ndim(frames) == 0:
         panels = min(check_count("frames", frames), count)
         return ((np.arange(panels) + 0.5) * count / panels).astype(int).tolist()

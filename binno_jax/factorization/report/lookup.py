@@ -38,7 +38,12 @@ def _spelling(label: Hashable) -> Hashable:
 
 
 def by_label(by: str | None, row_labels: Labels, column_labels: Labels) -> bool:
-    """Whether cells are named by label. Refuses to guess where a number could be either."""
+    """Whether cells are named by label. Refuses to guess where a number could be either.
+
+    Args:
+        by: "label", "position" or None.
+        row_labels, column_labels: the fit's.
+    """
     if by is not None:
         check_choice("by", by, ("position", "label"))
         return by == "label"
@@ -91,7 +96,13 @@ def _places(wanted: Sequence[Hashable], labels: tuple[Hashable, ...]) -> list[in
 
 
 def positions(name: str, wanted: Any, labels: Labels) -> np.ndarray:
-    """Where these labels are among the fit's `name`, in the shape that they came in."""
+    """Where these labels are among the fit's `name`, in the shape that they came in.
+
+    Args:
+        name: "rows" or "columns".
+        wanted: labels, in any shape.
+        labels: the fit's on that side.
+    """
     if labels is None:
         raise ValueError(
             f"this fit's {name} have no labels: fit a DataFrame or a labelled file, "
@@ -115,6 +126,11 @@ def already_seen(exclude: MatrixLike, shape: tuple[int, int], labels: tuple[Labe
 
     Those are a sparse matrix's entries, and a dense one's cells other than NaN. Without NaN they
     are those other than zero or False.
+
+    Args:
+        exclude: a matrix like M.
+        shape: the fit's.
+        labels: the fit's row and column labels.
     """
     contents = unwrap(exclude)
     cells = contents.values
@@ -163,7 +179,14 @@ def _from_jax(matrix: MatrixLike) -> MatrixLike:
 def best_columns(
     x: np.ndarray, y: np.ndarray, rows: np.ndarray, count: int, seen: Any
 ) -> Recommendations:
-    """A few rows at a time, so that the whole matrix is never formed."""
+    """A few rows at a time, so that the whole matrix is never formed.
+
+    Args:
+        x, y: the factors.
+        rows: positions, in any shape.
+        count: how many columns for each.
+        seen: None, or what `already_seen` returned.
+    """
     n, flat = y.shape[1], rows.ravel()
     columns, values = np.empty((flat.size, count), np.int64), np.empty((flat.size, count), x.dtype)
     step = max(_CELLS_AT_ONCE // n, 1)
