@@ -17,6 +17,7 @@ from binno_jax._core.validate import as_float, check_count, check_scalar, is_tra
 from binno_jax.problem import Problem
 from binno_jax.prox import Penalty, Zero, structure
 from binno_jax.prox.leaves import as_penalty
+from binno_jax.solvers import proxes
 from binno_jax.solvers.curvature import Blocks
 from binno_jax.solvers.leader import RUNNING, Optax, Search, Trial
 from binno_jax.solvers.result import Status
@@ -121,6 +122,8 @@ def solve_nested(
     with interrupts.switch((theta0, start, on_theta, tol)) as switch:
         found = compilation.jit(run)(theta0, start, on_theta, tol, switch)
         found = found if is_traced(found) else jax.block_until_ready(found)
+    if not is_traced(found):
+        proxes.refuse_wrong(problem_at(found.theta), (found.x, found.y))
     if not is_traced(found) and found.status == Status.NONFINITE:
         solve(problem_at(theta0), *start)  # raises if the fault is the inner problem's
         raise ValueError("the objective is NaN or Inf at theta0; check it and its data")
