@@ -63,7 +63,7 @@ def relative_error(
 
 @promotion.standard
 def psnr(reference: ArrayLike, estimate: ArrayLike, peak: ArrayLike | None = None) -> Array:
-    """10·log10(peak²/MSE), in decibels.
+    """10·log10(peak²/MSE) in decibels, where MSE is the mean of (reference − estimate)².
 
     By default `peak` is the range of the images' 8- or 16-bit integer type, or 1 for floats from
     0 to 1. Other images are refused without it; under `jax.jit`, larger floats give NaN.
@@ -99,7 +99,7 @@ def _peak(reference: Any, estimate: Any) -> ArrayLike:
 
 @promotion.standard
 def sparsity(factor: ArrayLike, threshold: ArrayLike = 0.0) -> Array:
-    """The fraction of entries of magnitude at most `threshold`. The paper's threshold is 1e-3."""
+    """The share of the entries of `factor` of magnitude at most `threshold` (the paper: 1e-3)."""
     forks.refuse_if_forked()
     check_scalar("threshold", threshold)
     return jnp.mean(jnp.abs(as_float(factor, "factor")) <= threshold)

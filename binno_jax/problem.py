@@ -57,11 +57,11 @@ class Problem(Struct):
             object.__setattr__(self, level, penalties)
 
     def psi1(self, x: PyTree, y: PyTree) -> Array:
-        """The upper objective."""
+        """The upper objective at (x, y)."""
         return self.upper[0].value(x) + self.upper[1].value(y) + couplings(self)[0].value(x, y)
 
     def psi2(self, x: PyTree, y: PyTree) -> Array:
-        """The lower objective."""
+        """The lower objective at (x, y)."""
         return self.lower[0].value(x) + self.lower[1].value(y) + self.coupling.value(x, y)
 
 

@@ -28,6 +28,9 @@ def minimum_step(c: Scalar, mu: Scalar, upper_lipschitz: Scalar, lower_lipschitz
     With N = L + L' and D = μc + μL + cL', ν_min = 2/(√(N² + 4D) − N). This is evaluated as
     (√(N² + 4D) + N)/(2D), which does not cancel.
 
+    Args:
+        c, mu, upper_lipschitz, lower_lipschitz: c, μ, L and L', as for `weight_interval`.
+
     >>> float(minimum_step(3.0, 3.0, 1.0, 1.0)) == float(jnp.float32(1 / 3))
     True
     """
@@ -44,6 +47,13 @@ def weight_interval(
     """The end points of the paper's range for α or β. It is empty when the first is the larger.
 
     (1/ν + L)/(c + 1/ν + 2L) ≤ weight ≤ (μ + L')/(μ + 1/ν + 2L')
+
+    Args:
+        c: the bound on the upper penalty's subgradients.
+        mu: μ, the bound on how far the lower penalty's prox moves a point per unit step.
+        upper_lipschitz: L, the coupling's Lipschitz constant at the upper level.
+        lower_lipschitz: L', that at the lower level.
+        step: ν.
     """
     forks.refuse_if_forked()
     z = 1 / jnp.asarray(step)
@@ -148,7 +158,12 @@ def _for_block(
 def moreau_envelope(penalty: Penalty, v: PyTree, step: Scalar) -> Array:
     """min over p of f(p) + ‖p − v‖²/(2ν): a smooth function below f with the same minimisers.
 
-    >>> from binno_jax.prox import structure, L1
+    Args:
+        penalty: f.
+        v: the point.
+        step: ν.
+
+    >>> from binno_jax.prox import L1
     >>> float(moreau_envelope(L1(1.0), jnp.array([3.0, 0.5]), 1.0))
     2.625
     """
@@ -160,7 +175,10 @@ def moreau_envelope(penalty: Penalty, v: PyTree, step: Scalar) -> Array:
 def moreau_gradient(penalty: Penalty, v: PyTree, step: Scalar) -> PyTree:
     """(v − prox(v, ν))/ν, the gradient of `moreau_envelope`. Its Lipschitz constant is 1/ν.
 
-    >>> from binno_jax.prox import structure, L1
+    Args:
+        penalty, v, step: as for `moreau_envelope`.
+
+    >>> from binno_jax.prox import L1
     >>> moreau_gradient(L1(1.0), jnp.array([3.0, 0.5]), 1.0).tolist()
     [1.0, 0.5]
     """

@@ -24,6 +24,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
+    shown = re.findall(r"\]\((?:docs/)?([\w-]+\.png)\)", page.read_text("utf-8"))
+    assert set(shown) <= {path.name for path in tmp_path.glob("*.png")}, "it draws what it shows"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -61,6 +61,10 @@ def nsa(
     This is both NSA-v1 and NSA-v2 of the Binno paper. They differ in how they size a partial SVD,
     which is a full one here, and in v1's option `truncate`.
 
+    LRSLibrary's NSA gives other errors under GNU Octave, which orders complex numbers by modulus
+    and so keeps a quartic's negative root too. Its objective is then above the optimum, so only
+    the positive root is kept here.
+
     Args:
         matrix: M. Under `jax.jit`, NaN or Inf in it gives parts of NaN.
         noise: σ, the standard deviation of the dense noise, in M's units. With none, L + S = M.

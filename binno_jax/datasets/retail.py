@@ -39,8 +39,8 @@ def online_retail(
 
     Args:
         path: UCI's workbook (.xlsx, or the .zip that holds it) or a CSV of the same columns,
-            plain or gzipped. Without it, the file is taken from the folder named by BINNO_DATA,
-            the cache, or `url`.
+            plain or gzipped. Without it, the file is taken from the folder named by BINNO_DATA
+            (as Online Retail.xlsx, online-retail.csv.gz or online-retail.csv), the cache, or `url`.
         shape: how many goods and customers to keep; None keeps all (3,665 × 4,338).
         sparse: return the matrix as a `scipy.sparse.csr_array`.
         url: where to download from.

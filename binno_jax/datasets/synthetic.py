@@ -47,7 +47,12 @@ def planted(
 ) -> Planted:
     """The paper's synthetic model, M = XY + noise · N, with N standard normal.
 
-    An entry of X or Y is standard normal with probability `density`, and zero otherwise.
+    Args:
+        rank: the number of components.
+        shape: that of M.
+        density: the probability that an entry of X or Y is standard normal rather than zero.
+        noise: the standard deviation of the noise.
+        seed: fixes the draw.
 
     >>> matrix, x, y = planted(3)
     >>> matrix.shape, x.shape, y.shape
@@ -78,9 +83,15 @@ def moving_square(
 ) -> Scene:
     """A square that crosses a textured background, which brightens by 20% over the clip.
 
-    `size` is the square's side, by default a sixth of the frame's shorter side. `noise` is the
-    standard deviation of the pixel noise as a share of full scale. Before rounding to uint8 the
-    background has rank 1.
+    Before rounding to uint8 the background has rank 1.
+
+    Args:
+        n_frames: the clip's length.
+        shape: a frame's height and width.
+        size: the square's side, by default a sixth of the frame's shorter side.
+        colour: make RGB frames rather than grey ones.
+        noise: the standard deviation of the pixel noise, as a share of full scale.
+        seed: fixes the draw.
 
     >>> frames, background, mask = moving_square(20, colour=True)
     >>> frames.shape, frames.dtype.name, mask.shape, int(mask[0].sum())
@@ -129,7 +140,7 @@ def corrupt(
     The frames, (T, H, W) or (T, H, W, 3), become the columns of a matrix, pixels in row-major
     order. Integers are taken as levels 0 to 255 and divided by 255; floats are used as they are.
     `clean` is that matrix's truncated SVD of the given rank. In `matrix`, a random `fraction` of
-    the entries is multiplied by 1 ± `magnitude`.
+    the entries is multiplied by 1 ± `magnitude`. `seed` fixes the draw.
 
     >>> matrix, clean = corrupt(moving_square().frames)
     >>> matrix.shape, int(np.linalg.matrix_rank(clean)), float(np.mean(matrix != clean))
@@ -166,6 +177,7 @@ def synthetic_market(
     Each good and each customer belongs to one of the `segments`. A customer buys 75% of the goods
     of their own segment and 17% of the others, in log-normal quantities. The defaults match the
     real matrix in shape, share of nonzeros (27%) and scale; they say nothing about real trade.
+    `seed` fixes the draw.
 
     >>> market = synthetic_market()
     >>> market.matrix.shape, market.goods[0], market.customers[-1]

@@ -36,8 +36,8 @@ def traffic_clips(
     Args:
         path: the traffic database (a .mat file whose cell array `imgdb` holds H × W × T clips), a
             folder of video files, or one clip in any form that `binno_jax.io.read_frames` takes.
-            Without it, the database is taken from the folder named by BINNO_DATA, the cache,
-            or `url`.
+            Without it, the database is taken from traffic_patches.mat in the folder named by
+            BINNO_DATA, the cache, or `url`.
         url: where to download the database from.
         timeout: seconds of silence from the server after which the download is given up.
         sha256: the hash that a download must have.

@@ -1,4 +1,8 @@
-"""Output files that appear whole or not at all, and keep the permissions and links they had."""
+"""Output files that appear whole or not at all, and keep the permissions and links they had.
+
+Where a rename would lose the mode, the owner, the access list or a link, the finished content is
+copied into the old file. If that fails, the error says where the content is.
+"""
 
 import os
 import secrets

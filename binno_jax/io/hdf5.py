@@ -1,4 +1,7 @@
-"""HDF5 files: plain ones, AnnData's .h5ad, loom, and those of 10x Genomics."""
+"""HDF5 files: plain ones, AnnData's .h5ad, loom, and those of 10x Genomics.
+
+They are read with h5py, since only arrays are kept, and installing anndata can replace pandas.
+"""
 
 from collections.abc import Iterable
 from functools import partial

@@ -62,6 +62,7 @@ def read_matrix(
     the ValueError names the option that settles it.
 
     Args:
+        path: the file or folder.
         header: whether the table's first row names the columns.
         row_labels: whether its first column names the rows.
         delimiter: one character, several signs such as "::", or "tab" or "space".

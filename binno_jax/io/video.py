@@ -39,7 +39,11 @@ def read_frames(
     The frames are uint8 unless the footage has more levels than that holds. It then keeps its
     type and values, except that floats from 0 to 1 are multiplied by 255.
 
+    Video deeper than 8 bits gives uint16, and HDR is not tone-mapped. A display matrix or an EXIF
+    tag is applied. NaN, and frames of unequal size, are refused.
+
     Args:
+        path: the file or folder.
         colour: True for RGB frames, False for grey ones. By default they are grey only if no
             frame has any colour.
         variable: the array to take from a .mat or .npz file, such as `"clips{3}"`.
@@ -97,6 +101,12 @@ def write_video(
     White is the largest value of bool, uint8 and uint16; in other types 1 or 255, or for larger
     values the next power of two less one. For floats that pass 1 but not 16 it is their largest.
     The format is lossy and needs even sizes: an odd one repeats its last row or column.
+
+    Args:
+        path: the file to write.
+        frames: grey or RGB.
+        fps: frames a second.
+        overwrite: replace the file if it exists.
     """
     clip = np.asarray(frames)
     if clip.dtype.kind not in "biuf":

@@ -1,6 +1,7 @@
 """Deciding which pixels of the foreground are objects.
 
-The constants were chosen on labelled clips; docs/video.md says how, and what each part earns.
+The constants were chosen on the labelled clips of docs/video.md. Most of the accuracy comes from
+the two parts of a pixel's limit; cores, gaps, shadows and neighbours each add a little.
 """
 
 from typing import NamedTuple

@@ -20,6 +20,9 @@ from binno_jax.video.scene import compose, learn_scene
 class Separation(Struct):
     """A clip's parts as NumPy arrays, in the clip's units.
 
+    They are float32, or float64 for frames of float64 or of integers of 32 bits or more. The fit
+    itself has float32's precision.
+
     Attributes:
         background: the frames' shape; `(x @ y).T`, moved by `shifts` and limited to the range of
             the clip's values.
@@ -58,7 +61,8 @@ def separate(
     Slight shake is followed. A clip in which the camera moves further, or cuts, is refused.
 
     Args:
-        frames: (T, H, W) or (T, H, W, 3), integers or floats of any scale.
+        frames: (T, H, W) or (T, H, W, 3), integers or floats of any scale. There must be at least
+            two, without NaN.
         rank: the background's rank. By default it has what changes of light and periodic motion
             call for.
         threshold: make the mask |foreground| > threshold, in any colour and the frames' units.

@@ -1,4 +1,7 @@
-"""From a text file's bytes to its text."""
+"""From a text file's bytes to its text.
+
+The choice is ours: chardet takes Western tables that are mostly numbers for Central European ones.
+"""
 
 import codecs
 import re

@@ -27,6 +27,12 @@ def write_table(
     A name ending in .tsv gives tabs, and one ending in .gz, .bz2 or .xz is compressed. A label
     that a spreadsheet would run as a formula gets a leading quote, which `read_matrix` takes off.
     If only one axis has labels and they could pass for data, the other axis is numbered from 1.
+
+    Args:
+        path: the file to write.
+        values: the matrix.
+        row_labels, column_labels: a label for each row and each column, or None.
+        overwrite: replace the file if it exists.
     """
     array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
     if array.ndim != 2 or array.size == 0 or np.iscomplexobj(array):
