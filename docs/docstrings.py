@@ -18,6 +18,7 @@ class Conventions(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             text = DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
+            text = text.replace("‖_*", r"‖\*")  # the nuclear norm, not emphasis
             obj.docstring.value = SHARED.sub(_one_entry_each, text)
 
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
