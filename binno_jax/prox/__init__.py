@@ -8,6 +8,7 @@ from binno_jax.prox.nonconvex import MCP, Rank, Sphere, TopK
 from binno_jax.prox.norms import L1, ElasticNet, GroupL21, SquaredL2, Zero
 from binno_jax.prox.nuclear import Nuclear
 from binno_jax.prox.sets import Affine, HalfSpace, L1Ball, L2Ball, Projection
+from binno_jax.prox.shapes import Monotone, Support, Unimodal
 from binno_jax.prox.sums import Sum
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Hinge",
     "L1Ball",
     "L2Ball",
+    "Monotone",
     "NonNegative",
     "NonNegativeL1",
     "Nuclear",
@@ -33,7 +35,9 @@ __all__ = [
     "Sphere",
     "SquaredL2",
     "Sum",
+    "Support",
     "TopK",
     "TotalVariation",
+    "Unimodal",
     "Zero",
 ]

@@ -35,6 +35,7 @@ class Penalty(Struct):
     _entrywise: ClassVar[bool] = False
     _indicator: ClassVar[bool] = False
     _convex: ClassVar[bool] = True
+    _cone: ClassVar[bool] = False
 
     def value(self, x: PyTree) -> Array:
         """f(x), infinite outside the domain."""

@@ -43,6 +43,7 @@ class NonNegative(Constraint):
     """The constraint x ≥ 0."""
 
     _entrywise: ClassVar[bool] = True
+    _cone: ClassVar[bool] = True
 
     def value(self, x: PyTree) -> Array:
         return _indicator(lambda v: v < 0, x)

@@ -23,6 +23,7 @@ from binno_jax.prox.sets import flattened
 
 class _AtMost(Constraint):
     _convex: ClassVar[bool] = False
+    _cone: ClassVar[bool] = True
     k: Any
 
     def __post_init__(self) -> None:

@@ -58,6 +58,16 @@ def is_constraint(penalty: Penalty) -> bool:
     return all(_is_built_in(piece) and piece._indicator for piece in pieces(penalty))
 
 
+def is_graded(piece: Penalty) -> bool:
+    """Whether it is known to have values other than zero and infinity."""
+    return not piece.constrained or (_is_built_in(piece) and not piece._indicator)
+
+
+def is_cone(penalty: Penalty) -> bool:
+    """Whether it is a set that is known to hold every positive multiple of its points."""
+    return _is_built_in(penalty) and penalty._cone
+
+
 def is_convex(penalty: Penalty) -> bool:
     """Whether it is known to be convex."""
     return all(_is_built_in(piece) and piece._convex for piece in pieces(penalty))
