@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from binno_jax.checks.descent import descent_products
     from binno_jax.checks.gradients import check_gradients
     from binno_jax.couplings.functions import Coupling
+    from binno_jax.factorization.constrained.ranges import ambiguity
     from binno_jax.factorization.factorize import factorize
     from binno_jax.factorization.fit import Fit
     from binno_jax.factorization.models import RMC, SLRF
@@ -34,6 +35,7 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "ambiguity",
     "check_gradients",
     "descent_products",
     "factorize",
@@ -58,6 +60,7 @@ _HOMES = {
     "Result": "solvers.result",
     "SLRF": "factorization.models",
     "Status": "solvers.result",
+    "ambiguity": "factorization.constrained.ranges",
     "check_gradients": "checks.gradients",
     "descent_products": "checks.descent",
     "factorize": "factorization.factorize",

@@ -26,6 +26,7 @@ from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.factorize import factorize
 from binno_jax.factorization.fit import coder_of
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.request.constraints import Constraints
 from binno_jax.factorization.request.options import Preference
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import aligned, is_sparse, unwrap
@@ -49,7 +50,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         random_state: a seed, a NumPy `RandomState`, or None for NumPy's global one.
         center, scale, nonzeros, absent: as in `factorize`. With center="rows" or "both", the
             codes have one more column, the row's offset.
-        known, prefer: as in `factorize`.
+        known, prefer, constraints: as in `factorize`.
         uncertainty: as in `factorize`, for the training rows. New rows get theirs from `transform`
             and `score`.
 
@@ -89,6 +90,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         uncertainty: MatrixLike | None = None,
         known: MatrixLike | None = None,
         prefer: Preference = "sparse",
+        constraints: Constraints | None = None,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -107,6 +109,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.uncertainty = uncertainty
         self.known = known
         self.prefer = prefer
+        self.constraints = constraints
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(migrated(state))

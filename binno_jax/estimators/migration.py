@@ -11,7 +11,7 @@ from binno_jax.factorization.priors.base import Prior
 from binno_jax.factorization.priors.counts import Counts
 from binno_jax.factorization.priors.thresholds import Thresholds
 
-_LATER = {"center": None, "scale": False, "nonzeros": None, "absent": None}
+_LATER = {"center": None, "scale": False, "nonzeros": None, "absent": None, "constraints": None}
 _LATER |= {"uncertainty": None, "known": None, "prefer": "sparse"}  # type: ignore[dict-item]
 
 

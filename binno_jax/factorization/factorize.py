@@ -12,10 +12,12 @@ from binno_jax._core.types import Key, MatrixLike, PyTree, operand
 from binno_jax._core.validate import is_traced
 from binno_jax.factorization import picks, pipeline
 from binno_jax.factorization.advice import warn_about
+from binno_jax.factorization.constrained import stage
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.request import padding
 from binno_jax.factorization.request.arguments import admit, at_rank, prepare
+from binno_jax.factorization.request.constraints import Constraints, stated_rank
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.factorization.spectrum.svd import lapack_threads
@@ -53,6 +55,7 @@ def factorize(
     uncertainty: MatrixLike | None = None,
     known: MatrixLike | None = None,
     prefer: Preference = "sparse",
+    constraints: Constraints | None = None,
 ) -> Fit:
     """Factorize M ≈ XY with sparse factors. Works under `jit` and `vmap`.
 
@@ -96,6 +99,8 @@ def factorize(
         prefer: which of the good fits. "sparse"; "pure", for the nonnegative parts of least
             volume; or a differentiable function of (X, Y) that is to be made small. It sees signed
             X with uncorrelated columns of mean square 1, and nonnegative Y with rows that sum to 1.
+        constraints: sets of `prox` for X and for Y, each None, one set or a sum of sets. They hold
+            exactly, in M's units. If they cannot, that is an error, or when traced INFEASIBLE.
 
     >>> fit = factorize([[3.0, 0.0, 6.0], [0.0, 0.0, 0.0], [1.0, 0.0, 2.0]], 1)
     >>> (fit.y != 0).tolist(), bool(fit.error < 1e-3)
@@ -112,26 +117,29 @@ def factorize(
         fit, inputs, plan = _at_a_learnt_rank(matrix, request)
     else:
         fit, inputs, plan = _fitted(*prepare(matrix, rank, request))
+    if inputs.constraints is not None and len(fit.y):
+        fit = in_own_mesh(inputs.coupling.data, lambda: stage.constrained(fit, inputs, plan))
+    fit = stage.with_known(fit, inputs)
     if not is_traced(fit):
+        stage.require_feasible(fit)
         warn_about(fit, inputs, plan)
     return fit.replace(row_labels=rows, column_labels=columns)
 
 
 def _stated_rank(request: Request) -> int | None:
-    """The rank of a start or a state."""
+    """The rank of a start, a state or a pattern of zeros."""
     if isinstance(request.init, (tuple, list)) and len(request.init) == 2:
         return len(request.init[1])  # type: ignore[arg-type]
-    return len(request.state.y) if hasattr(request.state, "y") and request.state else None
+    if hasattr(request.state, "y") and request.state:
+        return len(request.state.y)
+    return stated_rank(request.constraints)
 
 
 def _fitted(inputs: Inputs, plan: Plan, counted: int | None = None) -> tuple[Fit, Inputs, Plan]:
     inputs = inputs._replace(counted=None if counted is None else operand(np.int32(counted)))
     data = inputs.coupling.data
-    return (
-        in_own_mesh(data, lambda: _without_padding(run(inputs, plan), data.padding)),
-        inputs,
-        plan,
-    )
+    plain = stage.unconstrained(inputs, plan)
+    return in_own_mesh(data, lambda: _without_padding(run(*plain), data.padding)), inputs, plan
 
 
 def _at_a_learnt_rank(matrix: MatrixLike, request: Request) -> tuple[Fit, Inputs, Plan]:

@@ -1,5 +1,6 @@
 """Saving and loading a fit: a zip of .npy arrays and the JSON that says how they nest."""
 
+import dataclasses
 import datetime
 import io
 import json
@@ -21,8 +22,10 @@ from binno_jax.factorization.models import RMC, SLRF
 from binno_jax.factorization.priors.base import Prior
 from binno_jax.factorization.priors.counts import Counts
 from binno_jax.factorization.priors.nonnegative import ExponentialSlab
+from binno_jax.factorization.priors.sets import Constrained
 from binno_jax.factorization.priors.spike_slab import SpikeAndSlab
 from binno_jax.factorization.priors.thresholds import Thresholds
+from binno_jax.io import sets
 from binno_jax.io.atomic import atomic_path
 from binno_jax.io.errors import ReadError, naming
 from binno_jax.solvers.result import History, State
@@ -30,10 +33,10 @@ from binno_jax.solvers.result import History, State
 _FORMAT, _HEADER = "binno-fit", "fit.json"
 # Each version has added keyword-only fields to `Fit` or `State`, which default to None.
 _VERSION, _READABLE = 4, (1, 2, 3, 4)
-_PRIORS = Prior, SpikeAndSlab, ExponentialSlab, Thresholds, Counts
+_PRIORS = Prior, SpikeAndSlab, ExponentialSlab, Thresholds, Counts, Constrained
 _MAPPINGS: dict[str, Any] = {
     kind.__name__: kind for kind in (Fit, SLRF, RMC, History, State, dict, Coder, *_PRIORS)
-}
+} | sets.KINDS
 _SEQUENCES = {"list": list, "tuple": tuple}
 _LABELS = ("row_labels", "column_labels")
 
@@ -116,7 +119,9 @@ def _check_shapes(fit: Fit) -> None:
 
 def _encode(node: Any, path: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
     """The JSON for `node`. Its arrays go into `arrays`, named by their paths."""
-    kind = type(node)
+    kind = type(node := sets.storable(node))
+    if node is not None and "coder" in path and path[-1] in sets.SETTINGS:
+        return {"setting": np.asarray(node).tolist()}
     if node is None or kind is str or (kind is bool and path[-1] == "nonnegative"):
         return node
     if kind in _SEQUENCES.values():
@@ -152,14 +157,16 @@ def _decode(node: Any, saved: zipfile.ZipFile) -> Any:
         array = np.load(io.BytesIO(saved.read(f"{content}.npy")), allow_pickle=False)
         exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
         return jax.device_put(array) if exact else array
+    if kind == "setting":
+        return tuple(content) if isinstance(content, list) else content
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](_decode(item, saved) for item in content)
     fields = {key: _decode(value, saved) for key, value in content.items()}
-    if kind in ("SLRF", "RMC"):
-        # The constructor would refuse a batch's weights, which are not single numbers.
-        model = _MAPPINGS[kind]()
-        vars(model).update({name: fields[name] for name in vars(model)})
-        return model
+    if kind in ("SLRF", "RMC", *sets.KINDS):
+        # The constructor would refuse a batch's weights or bounds, which are not single numbers.
+        made = object.__new__(_MAPPINGS[kind])
+        vars(made).update({field.name: fields[field.name] for field in dataclasses.fields(made)})
+        return made
     return _MAPPINGS[kind](**migrated(_MAPPINGS[kind], fields))
 
 

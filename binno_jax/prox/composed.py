@@ -22,7 +22,7 @@ from binno_jax.prox.sets import flattened
 from binno_jax.prox.sums import nearly, refuse_prox
 
 
-class _Entries(Struct):
+class Entries(Struct):
     """A sparse matrix, by its stored entries."""
 
     values: Array
@@ -45,7 +45,7 @@ def _checked(values: Any, name: str) -> Any:
 
 def _as_operator(a: Any) -> Any:
     """A function as a pytree, a sparse matrix as its entries, or a checked array."""
-    if isinstance(a, _Entries):
+    if isinstance(a, Entries):
         return a
     if callable(a):
         return Partial(a) if jax.tree_util.all_leaves([a]) else a
@@ -53,14 +53,12 @@ def _as_operator(a: Any) -> Any:
         check_matrix_shape(a.shape, "A of Composed")
         a = a.tocoo()
         places = a.row.astype(np.int32), a.col.astype(np.int32)
-        return _Entries(_checked(a.data, "A of Composed"), *places, a.shape)
+        return Entries(_checked(a.data, "A of Composed"), *places, a.shape)
     sparse = sys.modules.get("jax.experimental.sparse")
     if sparse and isinstance(a, (sparse.BCOO, sparse.BCSR)):
         check_matrix_shape(a.shape, "A of Composed")
         a = (a.to_bcoo() if isinstance(a, sparse.BCSR) else a).update_layout(n_batch=0, n_dense=0)
-        return _Entries(
-            _checked(a.data, "A of Composed"), a.indices[:, 0], a.indices[:, 1], a.shape
-        )
+        return Entries(_checked(a.data, "A of Composed"), a.indices[:, 0], a.indices[:, 1], a.shape)
     a = _checked(a, "A of Composed")
     check_matrix_shape(a.shape, "A of Composed")
     return a
@@ -146,7 +144,7 @@ class Composed(Mapped):
         operand = jnp.asarray(x) if getattr(x, "ndim", 0) == 2 and len(x) == width else flat
         if len(operand) != width:
             raise ValueError(f"A of Composed has {width} columns, but x has {len(flat)} entries")
-        if isinstance(self.A, _Entries):
+        if isinstance(self.A, Entries):
             return self.A @ operand
         return mm(jnp.asarray(self.A, flat.dtype), operand)
 

@@ -45,7 +45,9 @@ def _last_blocks(rows: Array) -> _Blocks:
             lax.dynamic_update_slice_in_dim(whole, jnp.where(violated, joined, old), first, 1)
             for whole, joined, old in zip(blocks, pooled, own, strict=True)
         )
-        return done + width * (~batching.any_member(violated.any())).astype(jnp.int32), _Blocks(*new)
+        return done + width * (~batching.any_member(violated.any())).astype(jnp.int32), _Blocks(
+            *new
+        )
 
     start = jnp.int32(0), _Blocks(places - 1, rows, jnp.zeros_like(rows))
     return batching.while_loop(lambda carry: carry[0] < count, pool, start)[1]

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from binno_jax._core import compilation
 from binno_jax._core.optional import require
+from binno_jax.factorization.constrained import stage
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.pipeline import resized, trace_fit
 from binno_jax.factorization.request.plan import Inputs, Plan
@@ -38,7 +39,9 @@ class _Program(NamedTuple):
 def _trace_batch(inputs: Inputs, starts: tuple[Array, Array], program: _Program) -> Fit:
     def members(inputs: Inputs, starts: tuple[Array, Array]) -> Fit:
         def member(init: tuple[Array, Array]) -> Fit:
-            return trace_fit(inputs._replace(init=init), program.plan)
+            own = inputs._replace(init=init)
+            plain = trace_fit(*stage.unconstrained(own, program.plan))
+            return stage.trace_constrained(plain, own, program.plan)
 
         if in_turn(program.plan):
             return jax.lax.map(member, starts)

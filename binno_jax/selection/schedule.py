@@ -89,7 +89,8 @@ def schedule(inputs: Inputs, plan: Plan, ranks: Sequence[int], n_init: int) -> S
     starts = -(-n_init // devices)
     seconds = {rank: _member_seconds(inputs, plan, rank) for rank in ranks}
     stored = padded_ranks({rank: starts * time for rank, time in seconds.items()}, _COMPILATION)
-    if callable(plan.prefer) or is_own(inputs.method):  # it would be shown the padding
+    shown = callable(plan.prefer) or is_own(inputs.method) or inputs.constraints is not None
+    if shown:  # the user's code or sets would be shown the padding
         stored = {rank: rank for rank in ranks}
     if inputs.known_count < max(ranks):  # the algorithm expects a place for a free component
         stored = {rank: max(top, inputs.known_count + 1) for rank, top in stored.items()}

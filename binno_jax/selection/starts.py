@@ -80,6 +80,6 @@ def random_starts(inputs: Inputs, plan: Plan, n_init: int) -> RandomStarts:
     """Member i has the key `fold_in(key, i)`, so more starts extend a sweep of fewer."""
     # Of the plan, only what `in_working_units` reads, so that the other settings compile nothing.
     bare = plan._replace(rank=1, prefer="sparse", options=Options(plan.options.method, 1))
-    energy, cells, keys, units = _facts(inputs, (bare, n_init))
+    energy, cells, keys, units = _facts(inputs._replace(constraints=None), (bare, n_init))
     outline, is_auto = _Outline(energy, inputs.coupling.data.shape), plan.is_auto
     return RandomStarts(outline, cells, keys, plan.rank, inputs.form.nonnegative, is_auto, units)

@@ -13,10 +13,12 @@ from binno_jax._core import compilation, room
 from binno_jax._core.types import Key, MatrixLike
 from binno_jax._core.validate import check_count
 from binno_jax.factorization.advice import warn_about
+from binno_jax.factorization.constrained import stage
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.models import Model
 from binno_jax.factorization.rank.held_out import Suggestion, suggest_rank
 from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.constraints import Constraints, as_sets
 from binno_jax.factorization.request.levels import check_known_rank
 from binno_jax.factorization.request.options import Preference, Request
 from binno_jax.factorization.spectrum.svd import lapack_threads
@@ -59,6 +61,7 @@ def rank_sweep(
     uncertainty: MatrixLike | None = None,
     known: MatrixLike | None = None,
     prefer: Preference = "sparse",
+    constraints: Constraints | None = None,
 ) -> Sweep:
     """Factorize M at each rank from `n_init` starts, and suggest a rank from held-out error.
 
@@ -102,10 +105,13 @@ def rank_sweep(
     lower_only = solver_of(method).levels() == (1,)
     objective = "psi2" if lower_only else "psi1" if prefer == "sparse" else "preference"
     tally = _Tally(ranks, n_init, objective, inputs.known_count)
-    problems = dict.fromkeys(ranks, inputs)
+    problems, plain = dict.fromkeys(ranks, inputs), stage.unconstrained(inputs, plan)
+    if inputs.constraints is not None:
+        sets = {r: as_sets(inputs.constraints[:2], inputs.coupling.data, r) for r in ranks}
+        problems = {rank: inputs._replace(constraints=sets[rank]) for rank in ranks}
     found = [Suggestion()]
     # The held-out estimate has a program of its own, which compiles beside the first batch's.
-    beside = [lambda: found.append(suggest_rank(inputs, plan, ranks))] * bool(held_out)
+    beside = [lambda: found.append(suggest_rank(*plain, ranks))] * bool(held_out)
     with lapack_threads(max(ranks)):
         for batch in run_batches(problems, plan, planned, starts, n_init, progress, beside):
             tally.add(batch)
@@ -113,6 +119,9 @@ def rank_sweep(
 
     rows, columns = labels_of(matrix)
     best = {r: tally.best[r][2].replace(row_labels=rows, column_labels=columns) for r in ranks}
+    best = {rank: stage.with_known(fit, inputs) for rank, fit in best.items()}
+    if np.all(tally.fields["status"] == Status.INFEASIBLE):
+        stage.require_feasible(best[max(ranks)])
     sweep = Sweep(
         ranks=ranks,
         method=plan.options.method,
@@ -166,7 +175,8 @@ class _Tally:
         self.parts.setdefault(rank, []).extend(np.asarray(y)[:, self.known :])
         if len(self.parts[rank]) == self.shape[1]:
             self.stability[rank] = agreement(self.parts.pop(rank))
-        scores = np.where(fits.status == Status.NONFINITE, np.inf, getattr(fits, self.objective))
+        failed = np.isin(fits.status, (Status.NONFINITE, Status.INFEASIBLE))
+        scores = np.where(failed, np.inf, getattr(fits, self.objective))
         i = scores.argmin()
         # Ties go to the first start, whichever batch ends first.
         if rank not in self.best or (scores[i], members[i]) < self.best[rank][:2]:
@@ -182,6 +192,8 @@ def _warn(sweep: Sweep, learnt: bool) -> None:
     problems = [TOO_SHORT] if sweep.too_short else []
     if overflowed := np.sum(sweep.status == Status.NONFINITE):
         problems.append(f"{overflowed} of {sweep.status.size} fits overflowed; rescale the data")
+    if barred := [r for r, fit in sweep.best.items() if fit.status == Status.INFEASIBLE]:
+        problems.append(f"the constraints cannot hold together at ranks {barred}")
     empty = [rank for rank, fit in sweep.best.items() if _is_wiped_out(fit)]
     if empty and not (overflowed or learnt):
         problems.append(f"the best factors are all zero at ranks {empty}; use smaller weights")

@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from scipy.optimize import linear_sum_assignment
 
 from binno_jax.factorization.coding import apply
 from binno_jax.factorization.coding.record import Coder
+from binno_jax.factorization.priors.sets import Constrained
 from binno_jax.matrices.base import Data
 
 _SAME = 0.95  # the cosine from which a component is still the fitted one, and keeps its prior
@@ -20,9 +22,11 @@ def following(coder: Coder, fitted: np.ndarray, edited: np.ndarray) -> Coder:
     """
     if np.array_equal(fitted, edited):
         return coder
-    dtype, coder = coder.noise.dtype, jax.tree.map(lambda a: np.asarray(a, float), coder)
+    dtype, coder = coder.noise.dtype, _cast(coder, float)
     gains = np.divide(1, coder.noise, out=np.zeros(len(coder.noise)), where=coder.noise > 0)
     old, new = fitted[1:] * gains, edited[1:] * gains
+    if isinstance(coder.prior, Constrained):
+        return _within_the_sets(coder, edited, gains, dtype)
     old_norms, new_norms = (np.linalg.norm(a, axis=1) for a in (old, new))
     lengths = np.outer(new_norms, old_norms)
     cosines = new @ old.T / np.where(lengths > 0, lengths, 1)
@@ -65,7 +69,29 @@ def following(coder: Coder, fitted: np.ndarray, edited: np.ndarray) -> Coder:
         uncertainty = extended(np.einsum("ik,jl,kln->ijn", dual, dual, uncertainty), 0, 1)
     prior = prior.replace(centre=centre, precision=precision, table=table)
     coder = coder.replace(prior=prior, terms=terms, basis=published, covariance=uncertainty)
-    return jax.tree.map(lambda a: a.astype(dtype), coder)
+    return _cast(coder, dtype)
+
+
+def _cast(coder: Coder, dtype: DTypeLike) -> Coder:
+    """On the host. Counts and patterns keep their types."""
+    arrays = jax.tree.map(np.asarray, coder)
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, arrays)
+
+
+def _within_the_sets(coder: Coder, edited: np.ndarray, gains: np.ndarray, dtype: np.dtype) -> Coder:
+    """Sets refer to the components' places and units, so every code keeps those, unshrunk."""
+    terms, prior = edited * gains, coder.prior
+    terms[0] -= (0 if coder.levels is None else coder.levels) * gains
+    lengths = np.linalg.norm(terms[1:], axis=1, keepdims=True)
+    sizes, blank = 2.0 ** -np.frexp(lengths)[1], np.zeros((len(lengths), len(lengths)))
+    table = sizes[len(prior.centre) - len(prior.table) :]
+    terms[1:] *= sizes
+    coder = coder.replace(
+        prior=prior.replace(centre=blank[:, :1], precision=blank, table=table),
+        terms=terms,
+        basis=np.eye(len(sizes), len(sizes) + 1, 1) * sizes,
+    )
+    return _cast(coder, dtype)
 
 
 def within(coder: Coder, rows: Data, limit: int, rank: int) -> Coder:

@@ -13,6 +13,7 @@ from binno_jax.factorization.spectrum.variances import FEWEST_CELLS
 from binno_jax.matrices import adjusted
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.padding import Excluding
+from binno_jax.prox.base import Penalty
 
 _SMALL = 1 << 15  # entries
 
@@ -37,6 +38,9 @@ class Coder(Struct):
     # cell that comes without one.
     stated: Array | None = None
     unstated: Array | None = None
+    # What `ambiguity` has to keep: the sets on X and on Y, and how many rows of Y were given.
+    constraints: tuple[Penalty | None, Penalty | None] | None = None
+    known: Array | None = None
 
     @classmethod
     def of(
@@ -91,12 +95,16 @@ class Coder(Struct):
     def admitted(self, data: Data) -> Data:
         """New rows as `solved` takes them. As in a fit, a row of zeros needs no components."""
         rows, columns = data.live()[0] > 0, self.noise > 0
-        if self.levels is None and not LOSSES[self.loss].linked:
+        if self.levels is None and not LOSSES[self.loss].linked and self.prior.keeps_blank_rows:
             rows &= ~blank_rows(data)
         sides = rows.sum(dtype=data.dtype), columns.sum(dtype=data.dtype)
         data = data.excluding(Excluding(data.padding, (rows, columns), sides))
         if self.levels is not None:
             data = adjusted.less_offsets(data, None, self.levels * columns)
+        return self.weighted(data)
+
+    def weighted(self, data: Data) -> Data:
+        """With each cell's weight relative to its column's `noise`."""
         if data.precision is None and self.unstated is None:
             return data
         stated = self.noise if self.stated is None else self.stated

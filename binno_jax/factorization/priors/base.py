@@ -1,7 +1,7 @@
 """A prior on the rows of X, and each row's update under it with Y held."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +82,9 @@ def with_ones(codes: Array) -> Array:
 
 class Prior(Struct):
     """A normal distribution, perhaps cut off at zero. Subclasses add a rule for exact zeros."""
+
+    #: Whether a row of zeros has codes of zero.
+    keeps_blank_rows: ClassVar[bool] = True
 
     centre: Array  # a column
     precision: Array

@@ -20,6 +20,7 @@ from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.couplings.losses import kind_of, loss_for
 from binno_jax.factorization.models import SLRF, formulate
 from binno_jax.factorization.request import levels
+from binno_jax.factorization.request.constraints import as_sets
 from binno_jax.factorization.request.options import Request
 from binno_jax.factorization.request.plan import Inputs, Plan
 from binno_jax.matrices.base import Data
@@ -95,6 +96,7 @@ def at_rank(
         init=None if request.init is None else _as_start(request.init, data, plan.rank),
         state=None if request.state is None else _as_state(request.state, data, plan),
         captured=levels.captured_by(request.prefer, data, plan.rank, alone),
+        constraints=request.constraints and as_sets(request.constraints, data, plan.rank),
     ), plan
 
 

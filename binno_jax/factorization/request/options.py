@@ -13,6 +13,8 @@ from binno_jax._core.validate import check_choice, check_scalar
 from binno_jax.couplings.factors import NO_THRESHOLD
 from binno_jax.couplings.losses import kind_of
 from binno_jax.factorization.models import SLRF, Model, formulate
+from binno_jax.factorization.request import constraints as sets
+from binno_jax.prox.intersection import summands
 from binno_jax.solvers.methods import plainest
 from binno_jax.solvers.own import Method
 from binno_jax.solvers.result import State
@@ -48,9 +50,14 @@ class Request:
     uncertainty: MatrixLike | None = None
     known: MatrixLike | None = None
     prefer: Preference = "sparse"
+    constraints: sets.Constraints | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", plainest(self.method))
+        if self.constraints is not None:
+            sets.check(self.constraints)
+            if not any(map(summands, self.constraints)):
+                object.__setattr__(self, "constraints", None)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], **changes: Any) -> Self:
@@ -151,6 +158,10 @@ class Request:
         needs = "needs the default method, with no weights and no slack"
         if self.known is not None and stated:
             yield f"known {needs}: the paper's levels both minimise over every row of Y"
+        if self.constraints is not None and stated:
+            yield f"constraints {needs}; for sets on the paper's problem, state it for `solve`"
+        if self.constraints is not None and self.limits_nonzeros:
+            yield "nonzeros cannot go with constraints; add prox.TopK(count) to the factor's sets"
         if self.prefer != "sparse" and stated:
             yield f"prefer {needs}: those state an upper level already, and there is only one"
         if self.prefer != "sparse" and self.limits_nonzeros:

@@ -9,6 +9,7 @@ from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.common.formulations import Formulation
 from binno_jax.factorization.common.starts import Rank
+from binno_jax.factorization.request.constraints import Sets
 from binno_jax.factorization.request.options import Preference
 from binno_jax.factorization.spectrum.survey import Survey
 from binno_jax.solvers.driver import Options
@@ -63,6 +64,7 @@ class Inputs(NamedTuple):
     counted: Array | None = None  # the components beside the known ones, if the rank was learnt
     levels: Array | None = None  # taken off M's columns before they were rounded to its type
     method: Method | None = None  # if its name in `plan.options` does not say all
+    constraints: Sets | None = None
 
     @property
     def known_count(self) -> int:

@@ -19,7 +19,7 @@ from binno_jax.factorization.common.coordinate import balanced, sweep
 Objective = Callable[[Array, Array], Array]
 
 _STAGES, _ITERATIONS = 12, 100
-_BUDGET, _AIM = 1.019**2 - 1, 0.7  # H may grow by this share: under 2% of the error; a share of it
+BUDGET, _AIM = 1.019**2 - 1, 0.7  # H may grow by this share: under 2% of the error; a share of it
 _MOST_CHANGE = 8.0  # of λ in a stage
 
 
@@ -81,7 +81,7 @@ def within_budget(
     loss = loss.for_iteration()
     base, eps = loss.value(*plain), jnp.finfo(plain[0].dtype).eps
     # An exact fit has no error to take a share of.
-    room = jnp.maximum(_BUDGET * base, eps * loss.data.energy() * loss.quadratic)
+    room = jnp.maximum(BUDGET * base, eps * loss.data.energy() * loss.quadratic)
     # At first, f's change when every entry moves by its own size is worth the whole budget.
     slopes = jax.grad(objective, (0, 1))(*start)
     sensitivity = trees.dot(*jax.tree.map(jnp.abs, (slopes, start)))
