@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_reader_arguments(parser)
     shared.add_output_arguments(parser)
     group = parser.add_argument_group("model")
-    flags.add_flags(group, flags.TABLES, without=("known",))
+    flags.add_flags(group, flags.TABLES, without=("known", "support"))
     group.add_argument("--loss", metavar="NAME", help="only for an older fit that does not show it")
 
 

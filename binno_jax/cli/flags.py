@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from binno_jax.cli import constraints
 from binno_jax.cli.wording import with_flags
 
 _METHODS = ("auto", "binno", "binno-accelerated", "binno-midpoint", "palm", "bigsam")
@@ -79,6 +80,11 @@ TABLES: dict[str, dict[str, Any]] = {
         "metavar": "FILE",
         "help": "components that are known, one a row, such as an earlier y.csv",
     },
+    "support": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "a table like x.csv, with 0 where a component is absent from a row and 1 elsewhere",
+    },
 }
 _LEVELS: dict[str, dict[str, Any]] = TABLES | {
     "prefer": {
@@ -119,7 +125,8 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def add_model_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
     """The model, its weights, the method's settings but for those `without`, and --float64."""
     add_flags(parser.add_argument_group("offsets, units and zeros"), _FRAME, without)
-    add_flags(parser.add_argument_group("what is known, and what is wanted"), _LEVELS, without)
+    group = parser.add_argument_group("what is known, and what is wanted")
+    add_flags(group, constraints.FLAGS | _LEVELS, without)
     group = parser.add_argument_group("model (with no weight, shrinkage and zeros are learnt)")
     group.add_argument(
         "--model",
@@ -147,6 +154,9 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     if "seed" in options:
         options["key"] = options.pop("seed")
     options["model"] = kind(**weights)
+    options.pop("support", None)
+    if sets := constraints.of(args):
+        options["constraints"] = sets
     try:
         Request(**options).check()
     except ValueError as error:

@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from binno_jax.cli import constraints
 from binno_jax.cli.flags import TABLES, WEIGHTS, given
 from binno_jax.cli.reading import READING
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 Run = dict[str, Any]
 
 # Settings that a Fit does not hold. The first defines the problem, so it cannot change.
-_SETTINGS = ("nonnegative", "slack", "tol", "seed", "nonzeros", "absent")
+_SETTINGS = ("nonnegative", "slack", "tol", "seed", "nonzeros", "absent", *constraints.FLAGS)
 
 
 def learns(args: argparse.Namespace) -> bool:

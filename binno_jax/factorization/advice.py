@@ -99,6 +99,7 @@ def _findings(fit: Fit, inputs: Inputs, plan: Plan) -> Iterator[str]:
             "what is filled in there says nothing about them in particular"
         )
     chooses = plan.algorithm in ("signed", "nonnegative") and inputs.known is None
+    chooses &= inputs.constraints is None
     if chooses and getattr(fit.x, "is_fully_addressable", True):
         yield from _about_columns(fit, inputs)
 

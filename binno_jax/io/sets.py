@@ -28,8 +28,8 @@ class Unsaved(prox.Penalty):
 
 _PLAIN = (getattr(prox, name) for name in prox.__all__ if name not in ("Penalty", "Projection"))
 KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_PLAIN, Entries, EachRow, Unsaved)}
-#: Their fields that are no arrays.
-SETTINGS = "axis", "increasing", "shape"
+#: Their fields that are no arrays, and the coder's.
+SETTINGS = "axis", "increasing", "shape", "known"
 
 
 def storable(node: Any) -> Any:

@@ -98,7 +98,7 @@ class Intersection(NamedTuple):
         return inside
 
     def entered(self, x: Array, keep: Callable[[Array], Array] = lambda v: v) -> Array:
-        """Cyclic projections until all sets hold, or plainly cannot. `keep` resets fixed entries."""
+        """Cyclic projections until all sets hold, or cannot. `keep` resets fixed entries."""
         projectors = self.projectors(x)
 
         def cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from scipy.optimize import linear_sum_assignment
 
+from binno_jax._core.types import PyTree
 from binno_jax.factorization.coding import apply
 from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.priors.sets import Constrained
@@ -13,7 +14,7 @@ from binno_jax.matrices.base import Data
 _SAME = 0.95  # the cosine from which a component is still the fitted one, and keeps its prior
 
 
-def following(coder: Coder, fitted: np.ndarray, edited: np.ndarray) -> Coder:
+def following(coder: PyTree, fitted: np.ndarray, edited: np.ndarray) -> Coder:
     """For codes that multiply the rows of `edited`, not those of `fitted`. Both begin with the
     columns' offsets.
 
@@ -72,7 +73,7 @@ def following(coder: Coder, fitted: np.ndarray, edited: np.ndarray) -> Coder:
     return _cast(coder, dtype)
 
 
-def _cast(coder: Coder, dtype: DTypeLike) -> Coder:
+def _cast(coder: Coder, dtype: DTypeLike) -> PyTree:
     """On the host. Counts and patterns keep their types."""
     arrays = jax.tree.map(np.asarray, coder)
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, arrays)

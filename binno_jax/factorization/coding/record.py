@@ -40,7 +40,7 @@ class Coder(Struct):
     unstated: Array | None = None
     # What `ambiguity` has to keep: the sets on X and on Y, and how many rows of Y were given.
     constraints: tuple[Penalty | None, Penalty | None] | None = None
-    known: Array | None = None
+    known: int = static(default=0)
 
     @classmethod
     def of(

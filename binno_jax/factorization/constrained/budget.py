@@ -64,7 +64,8 @@ def within(setting: Setting, best: Point, objective: Objective, budget: Budget) 
             old.stage + 1,
             trees.select(lost, old.point, point),
             jnp.minimum(old.weight * change, budget.weight),
-            *trees.select(better, (point, value), (old.chosen, old.least)),
+            trees.select(better, point, old.chosen),
+            jnp.where(better, value, old.least),
             settled & (spent <= budget.room) & (old.weight >= budget.weight),
         )
 

@@ -46,7 +46,7 @@ class _Carry(NamedTuple):
     priors: tuple[Shrinkage, Shrinkage]
     value: Array  # of weight·f
     damping: Array
-    count: Array
+    iteration: Array
     mark: Array  # the total when the window began
     settled: Array
 
@@ -105,7 +105,7 @@ def descended(
         rise = point.loss - last.loss + change + value - old.value
         size, rounding = last.loss + jnp.abs(old.value), _rounding(loss, last.loss, energy)
         allowed = (_SETBACK + old.damping) * size + rounding
-        taken = (rise <= allowed) | outside & (old.count == 0) & jnp.isfinite(rise)
+        taken = (rise <= allowed) | outside & (old.iteration == 0) & jnp.isfinite(rise)
         point = point._replace(run=jnp.where(rise <= rounding, point.run, 0))
         # A step that fails without momentum was too long for the loss's quadratic model.
         damping = jnp.where(last.run > 0, old.damping, jnp.minimum(4 * old.damping + 0.01, 1e6))
@@ -114,14 +114,14 @@ def descended(
             old._replace(point=point, priors=priors, value=value, damping=0.8 * old.damping),
             old._replace(point=last._replace(run=0 * last.run), damping=damping),
         )
-        total, due = new.point.cost + new.value, (old.count + 1) % _WINDOW == 0
+        total, due = new.point.cost + new.value, (old.iteration + 1) % _WINDOW == 0
         settled = due & (jnp.abs(old.mark - total) < _WINDOW * tol * size + (tol > 0) * rounding)
         mark = jnp.where(due, total, old.mark)
-        return new._replace(count=old.count + 1, mark=mark, settled=settled)
+        return new._replace(iteration=old.iteration + 1, mark=mark, settled=settled)
 
     zero = jnp.zeros_like(start.loss)
     value = zero if upper is None else upper(*start.factors)
     progress = jnp.int32(0), zero + jnp.inf, jnp.asarray(False)
     first = _Carry(start, setting.shrinkages(start.factors), value, zero, *progress)
-    end = batching.while_loop(lambda c: ~c.settled & (c.count < most), advance, first)
+    end = batching.while_loop(lambda c: ~c.settled & (c.iteration < most), advance, first)
     return end.point, end.settled

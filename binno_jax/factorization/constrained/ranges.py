@@ -29,7 +29,7 @@ from binno_jax.prox.intersection import tied_axes
 from binno_jax.solvers.result import Status
 
 _POLISH, _ITERATIONS = 2000, (300, 100)  # in a stage: if the room has to narrow, and if not
-# The truth misses M by half a variance more than the best fit does, for each number chosen. Only the
+# The truth misses M by half a variance more than the best fit does, for each number chosen. Only
 # numbers that lie on a bound tell components apart, and noise pushes half of those outwards.
 _NEEDED = 0.25  # so this serves if up to half of all numbers lie on a bound
 _WIDE = 1e-5  # of the loss without components: room in which a search moves freely
@@ -150,8 +150,7 @@ def _evened(setting: Setting, factors: Factors, exact: Array) -> tuple[Setting, 
 def _trace_ranges(fit: Fit, coder: Coder, data: Data, exact: Array) -> tuple[Ranges, Array]:
     """Also whether the best fit is exact, as far as it shows."""
     fit, coder, data = trees.cast((fit, coder, data), jax.dtypes.canonicalize_dtype(float))
-    known = 0 if coder.known is None else coder.known
-    setting, own = _evened(*reopened(fit, whole(coder), data, None, known), exact)
+    setting, own = _evened(*reopened(fit, whole(coder), data, None, coder.known), exact)
     best = descended(setting, Point.at(setting, own), _POLISH, 1e-7)[0]
     rank, (x, y) = setting.rank, (f[: setting.rank] for f in best.factors)
     alive = row_norms(own[1][:rank]) > 0

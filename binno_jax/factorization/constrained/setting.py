@@ -107,7 +107,7 @@ def whole(coder: Coder) -> Coder:
 
 
 def reopened(
-    fit: Fit, coder: Coder, data: Data, levels: Array | None, known: Array | int
+    fit: Fit, coder: Coder, data: Data, levels: Array | None, known: int
 ) -> tuple[Setting, Factors]:
     """`data` is M less its `levels`, `coder` is `whole`, and `known` counts Y's fixed rows."""
     rank, noise, (rows, columns) = len(fit.y), coder.noise, data.live()

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from binno_jax._core import batching, compilation, promotion, trees
@@ -62,9 +61,9 @@ constrained = compilation.jit(trace_constrained, static="plan")
 
 def with_known(fit: Fit, inputs: Inputs) -> Fit:
     """With a record of how many components were given, which `ambiguity` holds."""
-    if inputs.known is None or is_traced(fit) and fit.coder is None:
+    if inputs.known is None or (is_traced(fit) and fit.coder is None):
         return fit
-    return fit.replace(coder=coder_of(fit).replace(known=np.int32(inputs.known_count)))
+    return fit.replace(coder=coder_of(fit).replace(known=inputs.known_count))
 
 
 def require_feasible(fit: Fit) -> None:
@@ -73,7 +72,7 @@ def require_feasible(fit: Fit) -> None:
         return
     on_x, on_y = (Intersection.of(side, fit.nonnegative) for side in fit.coder.constraints)
     name, sets = ("Y", on_y) if on_x.holds(jnp.asarray(fit.x)) else ("X", on_x)
-    given = " with the known rows" * (name == "Y" and fit.coder.known is not None)
+    given = " with the known rows" * (name == "Y" and fit.coder.known > 0)
     raise ValueError(
         f"the constraints on {name} cannot hold together{given}: no factor was found in all of "
         + ", ".join(map(repr, sets.parts))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching, trees
+from binno_jax._core import batching, stacks, trees
 from binno_jax._core.linalg import divide, inner, mm, row_norms
 from binno_jax._core.types import Factors
 from binno_jax.factorization.common.coordinate import balanced
@@ -18,9 +18,11 @@ from binno_jax.factorization.priors.sets import Region
 from binno_jax.factorization.upper.volume import from_extreme_rows
 from binno_jax.matrices.base import Data
 from binno_jax.prox.intersection import Intersection, tied_axes
+from binno_jax.prox.shapes import Support
 from binno_jax.prox.structure import is_cone
 
 _SCALINGS = 40
+_INSISTENCE = 1e4  # the weight of a zero; a stray hundredth of a peak counts as the peak does
 _LIFT = 1e-3  # of a component's mean, added to it, so that no count starts with a rate of zero
 
 
@@ -39,10 +41,11 @@ def candidates(setting: Setting, factors: Factors, known: Array | None, key: Arr
     # A pattern of zeros, or bounds, may outline the components by themselves.
     for side, region in enumerate(setting.regions):
         if len(region.sets.parts) > setting.nonnegative:
-            order, like = 1 - 2 * side, factors[side]
+            like = factors[side]
             even = 1 + jax.random.uniform(keys[2 + side], like.shape, jnp.float32) / 2
             even = even.astype(like.dtype) * jnp.abs(like).mean(1, keepdims=True).max()
-            found.append(_beside(_projected(region, even)[:rank], own[::order])[::order])
+            pair = _beside(_projected(region, even)[:rank], (own[side], own[1 - side]))
+            found.append((pair[side], pair[1 - side]))
 
     def prepared(start: Factors) -> Factors:
         x, y = (jnp.maximum(f, 0) if setting.nonnegative else f for f in start)
@@ -103,6 +106,19 @@ def _projected(region: Region, factor: Array) -> Array:
     return factor
 
 
+def _steering(region: Region, factor: Array) -> Array | None:
+    """For each place, from a curve's products with the components to the nearest mixture of them
+    that has the place's zeros (Malinowski 1992). The components themselves are too impure to tell.
+    """
+    patterns = tuple(part for part in region.sets.parts if isinstance(part, Support))
+    if not patterns:
+        return None
+    allowed = _projected(region._replace(sets=Intersection(patterns)), jnp.ones_like(factor))
+    weights = 1 + _INSISTENCE * (allowed == 0).astype(factor.dtype)
+    grams = stacks.unpacked(inner(stacks.packed(factor), weights))
+    return stacks.inverse(grams + stacks.on_diagonals(1.0 * (stacks.diagonals(grams) == 0)))
+
+
 def _matched(setting: Setting, factors: Factors) -> Factors:
     """In the order, and with the signs, that put the components' shapes nearest to their sets."""
     from optax.assignment import hungarian_algorithm  # on use, since optax takes long to load
@@ -115,11 +131,15 @@ def _matched(setting: Setting, factors: Factors) -> Factors:
         for r, axis in zip(setting.regions, (1, 0), strict=True)
     ]
 
+    steerings = list(map(_steering, regions, factors))
+
     def misses(trial: Array) -> Array:
         total = jnp.zeros(rank, dtype)
-        for region, factor in zip(regions, factors, strict=True):
-            moved = signs[trial // rank] * jnp.roll(factor, -trial, 0)
-            near = _projected(region, moved)
+        for region, factor, steering in zip(regions, factors, steerings, strict=True):
+            moved = near = signs[trial // rank] * jnp.roll(factor, -trial, 0)
+            if steering is not None:
+                near = mm(stacks.times(steering, inner(factor, moved)).T, factor)
+            near = _projected(region, near)
             cosines = divide(jnp.sum(near * moved, 1), row_norms(near) * row_norms(moved))
             total += 1 - cosines
         return total
@@ -129,7 +149,7 @@ def _matched(setting: Setting, factors: Factors) -> Factors:
     # By sign, place and component. Near ties keep what is there.
     costs = table[:, (places[None] - places[:, None]) % rank, places[:, None]]
     moves, fixed = places[None] != places[:, None], setting.regions[1].fixed[:rank]
-    costs += 1e-4 * (signs < 0)[:, None, None] + 1e-4 * moves[None]
+    costs += 1e-5 * (signs < 0)[:, None, None] + 1e-5 * moves[None]
     barred = (fixed | fixed.T)[None] & (moves[None] | (signs < 0)[:, None, None])
     costs = jnp.where(barred | jnp.isnan(costs), 8.0 * rank, costs)
     slots, chosen = hungarian_algorithm(costs.min(0))
