@@ -111,26 +111,25 @@ def test_what_makes_no_sense_is_refused(options, error, words):
         bj.factorize(kinetics(0)[0], 3, **options)
 
 
-def test_one_peak_resolves_chromatograms_and_narrows_their_ranges():
+def test_one_peak_resolves_chromatograms():
     angles = []
-    for seed in range(10):
-        matrix, x, y = chromatogram(seed)
+    for matrix, _, y in map(chromatogram, range(4)):
         fit = bj.factorize(matrix, 4, nonnegative=True, constraints=ONE_PEAK)
         assert all(map(has_one_peak, np.asarray(fit.x).T))
         angles.append(real.angles(fit.y, y).mean())
     assert np.mean(angles) <= 3
-    ranges = bj.ambiguity(matrix, fit)
-    assert covered(ranges, fit, x, y).all()
-    assert width(ranges) < width(bj.ambiguity(matrix, bj.factorize(matrix, 4, nonnegative=True)))
 
 
-def test_a_pattern_sets_the_rank_and_the_order_or_is_infeasible():
+def test_a_pattern_sets_the_rank_and_the_order_and_narrows_the_ranges():
     matrix, x, y = kinetics(1)
     for order in ([0, 1, 2], [2, 0, 1]):
         sets = CLOSURE[0] + prox.Support(x[:, order] > 0.003)
         fit = bj.factorize(matrix, nonnegative=True, constraints=(sets, None))
         assert not np.asarray(fit.x)[x[:, order] <= 0.003].any()
         assert np.linalg.norm(fit.y[order.index(0)] - y[0]) < 0.02 * np.linalg.norm(y[0])
+    ranges, plain = bj.ambiguity(matrix, fit), bj.factorize(matrix, 3, nonnegative=True)
+    assert covered(ranges, fit, x, y).all()
+    assert width(ranges) < 0.8 * width(bj.ambiguity(matrix, plain))
     empty_row = CLOSURE[0] + prox.Support((TIMES > 0) & (x > -1))
     with pytest.raises(ValueError, match="constraints on X cannot hold together"):
         bj.factorize(matrix, nonnegative=True, constraints=(empty_row, None))

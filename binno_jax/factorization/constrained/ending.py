@@ -139,7 +139,9 @@ def _priced(fit: Fit, setting: Setting, held: Factors, inputs: Inputs) -> Fit:
     problem = formulate(fit.model, fit.nonnegative).problem(loss.with_threshold(fit.huber_delta))
     priced = ending_at(fit, evaluate(problem, *balanced(x[:rank], y[:rank])))
     gap = divide(priced.psi2, fit.psi2) * (1 + fit.lower_gap) - 1
-    return fit.replace(psi1=priced.psi1, psi2=priced.psi2, history=priced.history, lower_gap=gap)
+    # In M's own units they may overflow, which harms nothing.
+    psi1, psi2 = (jnp.where(jnp.isnan(psi), jnp.inf, psi) for psi in (priced.psi1, priced.psi2))
+    return fit.replace(psi1=psi1, psi2=psi2, history=priced.history, lower_gap=gap)
 
 
 def _coder(fit: Fit, setting: Setting, held: Factors, inputs: Inputs) -> Coder:
