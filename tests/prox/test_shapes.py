@@ -76,7 +76,7 @@ def test_a_peak_keeps_to_one_side_of_a_gap():
 
 def test_inequalities_are_projected_onto_without_a_prox():
     a, v = np.array([[1.0, 2, 0], [0, 1, -1]]), np.array([2.0, 1, -1])
-    sets = Intersection.of(prox.Composed(prox.Box(-np.inf, 0), a, np.ones(2)))
+    sets = Intersection.of(prox.Composed(prox.Box(-np.inf, 0), a, 1.0))
     limits = {"type": "ineq", "fun": lambda x: 1 - a @ x}
     wanted = minimize(lambda x: np.sum((x - v) ** 2), 0 * v, constraints=limits, tol=1e-12).x
     np.testing.assert_allclose(jax.jit(sets.entered)(v[:, None]).ravel(), wanted, atol=1e-5)

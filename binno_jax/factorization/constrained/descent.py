@@ -115,7 +115,7 @@ def descended(
             old._replace(point=last._replace(run=0 * last.run), damping=damping),
         )
         total, due = new.point.cost + new.value, (old.iteration + 1) % _WINDOW == 0
-        settled = due & (jnp.abs(old.mark - total) < _WINDOW * tol * size + (tol > 0) * rounding)
+        settled = due & (tol > 0) & (jnp.abs(old.mark - total) <= _WINDOW * tol * size + rounding)
         mark = jnp.where(due, total, old.mark)
         return new._replace(iteration=old.iteration + 1, mark=mark, settled=settled)
 

@@ -138,7 +138,7 @@ def _priced(fit: Fit, setting: Setting, held: Factors, inputs: Inputs) -> Fit:
         loss = loss.less_offsets(*offsets)
     problem = formulate(fit.model, fit.nonnegative).problem(loss.with_threshold(fit.huber_delta))
     priced = ending_at(fit, evaluate(problem, *balanced(x[:rank], y[:rank])))
-    gap = divide(priced.psi2, fit.psi2) * (1 + fit.lower_gap) - 1
+    gap = priced.psi2 / fit.psi2 * (1 + fit.lower_gap) - 1
     # In M's own units they may overflow, which harms nothing.
     psi1, psi2 = (jnp.where(jnp.isnan(psi), jnp.inf, psi) for psi in (priced.psi1, priced.psi2))
     return fit.replace(psi1=psi1, psi2=psi2, history=priced.history, lower_gap=gap)
