@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> Report:
         args.out, ("x.csv", "row_offsets.csv"), args.overwrite
     )
     with target or nullcontext() as folder, enable_x64() if args.float64 else nullcontext():
-        matrix, options = shared.read_input(args), with_tables(args, {})
+        matrix = shared.read_input(args)
+        options = with_tables(args, {}, matrix)
         with wording.naming_flags(), shared.working("coding"):
             codes = np.asarray(fit.transform(matrix, loss=args.loss, **options))
         if not np.isfinite(codes).all():

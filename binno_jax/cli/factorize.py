@@ -8,17 +8,18 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from binno_jax.cli import resume, shared, tables, wording
+from binno_jax.cli import ranges, resume, shared, tables, wording
 from binno_jax.cli.reading import with_tables
 from binno_jax.cli.shared import Report
 
 if TYPE_CHECKING:
+    from binno_jax.factorization.constrained.ranges import Ranges
     from binno_jax.factorization.fit import Fit
     from binno_jax.io.result import Matrix
 
 HELP = "factorize a table, array or clip into two sparse factors"
 
-_FILES = (*tables.FILES, "fit.npz", "fit.png")
+_FILES = (*tables.FILES, "fit.npz", "fit.png", *ranges.FILES)
 _LONG_RUN = 2e10  # operations; past this a bar is worth compiling afresh for
 
 
@@ -47,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIT",
         help="continue the run in this fit.npz, or its folder, with its rank, model and method",
     )
+    ranges.add_arguments(parser)
     shared.add_output_arguments(parser)
     shared.add_reader_arguments(parser)
     shared.add_model_arguments(parser)
@@ -65,26 +67,30 @@ def run(args: argparse.Namespace) -> Report:
     precision = enable_x64() if args.float64 else nullcontext()  # --resume may set it
     target = args.out and shared.output_folder(args.out, _FILES, args.overwrite)
     with target or nullcontext() as folder, precision:
-        matrix, options = shared.read_input(args), with_tables(args, options)
+        matrix = shared.read_input(args)
+        options = with_tables(args, options, matrix)
         record = resume.record(args, matrix)
         if earlier:
             options["state"] = resume.state(earlier, matrix, record)
         fit = _fit(matrix, args.rank, options)
         wording.warn_of_blank_lines(matrix)
+        found = ranges.found(matrix, fit, options) if args.ambiguity else None
         if folder:
-            _write(folder, fit, matrix, record)
+            _write(folder, fit, matrix, record, found)
         files = shared.written(folder) if folder else []
 
     reading, facts = shared.describe_input(args.file, matrix)
     data = {"input": facts, **_findings(fit), "learnt": record["learnt"], "files": files}
     data |= {"center": args.center, "scale": bool(args.scale), "loss": args.loss or "squared"}
-    data["rank_learnt"] = args.rank is None
+    data["rank_learnt"] = args.rank is None and args.support is None
+    data |= {"ranges": ranges.facts(found)} if found else {}
     lines = [
         reading,
         *_lines(data, fit.message),
         "",
         fit.summary(),
         "",
+        *(ranges.lines(found) if found else ()),
         shared.ending(files, args.out),
     ]
     return Report("\n".join(lines), data)
@@ -105,14 +111,18 @@ def _fit(matrix: Matrix, rank: int | None, options: dict[str, Any]) -> Fit:
     return fit
 
 
-def _write(folder: Path, fit: Fit, matrix: Matrix, record: dict[str, Any]) -> None:
+def _write(
+    folder: Path, fit: Fit, matrix: Matrix, record: dict[str, Any], found: Ranges | None
+) -> None:
     from binno_jax import plot
     from binno_jax.io.fits import write_fit
 
     with shared.working("writing"):
         tables.write_factors(folder, fit)
         write_fit(folder / "fit.npz", fit, record, overwrite=False)
-    shared.save_picture(lambda: plot.fit(fit, matrix), folder / "fit.png")
+        if found:
+            ranges.write(folder, fit, found)
+    shared.save_picture(lambda: plot.fit(fit, matrix, ranges=found), folder / "fit.png")
 
 
 def _findings(fit: Fit) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from binno_jax.cli import constraints
 from binno_jax.cli.flags import add_flags, at_least, given
 from binno_jax.cli.terminal import working
 
@@ -86,7 +87,9 @@ def read_input(args: argparse.Namespace) -> "Matrix":
     return matrix
 
 
-def with_tables(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, Any]:
+def with_tables(
+    args: argparse.Namespace, options: dict[str, Any], matrix: "Matrix"
+) -> dict[str, Any]:
     """The options with the tables that they name read in. Uncertainties are laid out like FILE."""
     from binno_jax.io import read_matrix
     from binno_jax.io.entries import REPEATS
@@ -98,11 +101,14 @@ def with_tables(args: argparse.Namespace, options: dict[str, Any]) -> dict[str, 
     flags = {"uncertainty": layout, "known": spelling}
     with working("reading"):
         read = {n: read_matrix(options[n], **flags[n]) for n in flags if n in options}
+        pattern = vars(args).get("support") and read_matrix(args.support, **spelling)
     if "uncertainty" in read and REPEATS in read["uncertainty"].notes:
         raise ValueError(
             f"{args.uncertainty}: some pairs have several lines, and standard deviations are "
             "neither summed nor averaged; give each cell one"
         )
+    if pattern is not None:
+        options = options | {"constraints": constraints.with_support(args, pattern, matrix)}
     return options | read
 
 

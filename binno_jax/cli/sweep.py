@@ -82,7 +82,8 @@ def run(args: argparse.Namespace) -> Report:
     options = shared.fit_options(args)
     target = shared.output_folder(args.out, _FILES, args.overwrite) if args.out else nullcontext()
     with target as folder:
-        matrix, options = shared.read_input(args), with_tables(args, options)
+        matrix = shared.read_input(args)
+        options = with_tables(args, options, matrix)
         sweep = _sweep(matrix, args, options)
         wording.warn_of_blank_lines(matrix)
         if folder:

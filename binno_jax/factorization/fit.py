@@ -286,6 +286,8 @@ class Fit(Result):
         return summary.table(self, check_count("top", top))
 
     def _words(self, status: Status, far: bool) -> str:
+        if status == Status.INFEASIBLE:
+            return "the constraints cannot hold together: no factors were found within all of them"
         kept = "" if status == Status.NONFINITE else summary.kept(np.asarray(self.y))
         return "; ".join(filter(None, (super()._words(status, far), kept)))
 

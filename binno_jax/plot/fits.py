@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from binno_jax._core.types import Labels, MatrixLike
+from binno_jax.factorization.constrained.ranges import Ranges
 from binno_jax.factorization.fit import Fit
 from binno_jax.factorization.report import factors as report
 from binno_jax.factorization.report import summary, variance
@@ -17,6 +18,7 @@ from binno_jax.matrices.containers import Contents, is_sparse, unwrap
 from binno_jax.plot import panels
 from binno_jax.plot.factors import draw_loadings, draw_scores
 from binno_jax.plot.figure import heatmap, new_figure
+from binno_jax.plot.ranges import draw_ranges
 from binno_jax.solvers.result import History
 
 if TYPE_CHECKING:
@@ -29,7 +31,11 @@ _SPARSE = 0.3  # with this share of zeros, their pattern says more than a cloud 
 
 
 def fit(
-    fit: Fit, matrix: MatrixLike = None, *, absent: Literal["zero", "missing"] | None = None
+    fit: Fit,
+    matrix: MatrixLike = None,
+    *,
+    absent: Literal["zero", "missing"] | None = None,
+    ranges: Ranges | None = None,
 ) -> Figure:
     """A figure of the factors' loadings, scores and shares, as `Fit.loadings` has them.
 
@@ -42,6 +48,8 @@ def fit(
         matrix: what it was given, to show beside the reconstruction and the residual, centred and
             scaled as it was fitted. A clip from `read_matrix` is shown as frames.
         absent: as it was given to `factorize`, so that missing cells are not drawn as zeros.
+        ranges: what `ambiguity` returned. The components are then drawn in their own units and
+            order, each within its band.
     """
     (x, y), found = single_factors(fit), report.of(fit)
     frame_shape, rank = getattr(matrix, "frame_shape", None), len(found.shares)
@@ -61,6 +69,9 @@ def fit(
     if not rank:
         for axis in lower:
             axis.set_axis_off()
+        return figure
+    if ranges is not None:
+        draw_ranges(lower, fit, ranges)
         return figure
 
     if frame_shape:
