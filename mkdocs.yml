@@ -49,6 +49,7 @@ nav:
       - sweeps.md
       - filling.md
       - levels.md
+      - constraints.md
       - scikit-learn.md
       - scale.md
       - video.md

@@ -53,6 +53,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if tiers.lists(tiers.SLOW, item.nodeid) or "data_dir" in getattr(item, "fixturenames", ()):
             item.add_marker("slow")
+        if tiers.lists(tiers.THOROUGH, item.nodeid):
+            item.add_marker("slow")
+            item.add_marker("thorough")
         if tiers.lists(tiers.SHORT, item.nodeid):
             item.add_marker("short")
 

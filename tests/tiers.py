@@ -1,69 +1,73 @@
-"""Which tests carry the markers `slow` and `short`.
+"""Which tests carry the markers `slow`, `thorough` and `short`.
 
 An entry is a file, a test or one case of a test, as pytest names it from this folder.
 """
 
 #: Left out of the default run, as is every test that takes the `data_dir` fixture.
 SLOW = """
-test_docs.py::test_examples_run
-test_docs.py::test_notebooks_run_and_show_pictures
-test_modes.py::test_a_sweep_finds_the_planted_rank
-test_modes.py::test_tune_lowers_weights_that_are_too_large
 cli/test_demo.py
 cli/test_main.py::test_a_second_run_compiles_nothing
 cli/test_main.py::test_an_unwritable_cache_is_no_error
-cli/test_main.py::test_ctrl_c_inside_a_compiled_loop
 cli/test_main.py::test_broken_pipe
+cli/test_main.py::test_ctrl_c_inside_a_compiled_loop
+cli/test_ranges.py
+cli/test_reproduce.py
+cli/test_sweep.py
 cli/test_video.py::test_memory_does_not_grow_with_the_length
 core/test_compilation.py::test_programs_beyond_the_limit_are_freed
 core/test_forks.py
 experiments/test_experiments.py
 factorization/test_auto.py::test_a_sparse_matrix_too_large_to_densify
-factorization/test_nonnegative.py::test_the_swimmer_has_all_its_parts
-factorization/test_frame.py::test_a_sparse_matrix_is_centred_and_scaled_like_a_dense_one
+factorization/test_constraints.py
+factorization/test_counts.py
+factorization/test_first_order.py
+factorization/test_frame.py
+factorization/test_held_out.py
+factorization/test_invariance.py
+factorization/test_jobs.py
+factorization/test_learnt.py
+factorization/test_levels.py
+factorization/test_nonnegative.py
+factorization/test_padded.py
 factorization/test_real.py
-factorization/test_learnt.py::test_stored_entries_give_what_a_mask_gives[huber]
+factorization/test_stated.py
+factorization/test_votes.py
 matrices/test_sharding.py
-factorization/test_held_out.py::test_a_sparse_matrix_too_large_to_densify
-factorization/test_held_out.py::test_entries_too_many_to_densify
-selection/test_running.py::test_five_starts_on_four_devices_agree_with_one_device
 selection/test_running.py::test_ctrl_c_ends_a_sweep_that_would_take_days
-selection/test_sweep.py::test_a_learnt_sweep_of_ratings_gives_the_fits_of_factorize
-selection/test_sweep.py::test_keys_rerun_members_of_a_centred_and_scaled_sweep
-selection/test_tune.py::test_ratings_with_offsets_and_scales
-selection/test_tune.py::test_from_far_off_it_comes_within_a_tenth_of_a_grid_search
-selection/test_tune.py::test_an_optimiser_with_a_line_search
-solvers/test_auto.py::test_convex_problems_in_float32[l1_over_nnls]
-solvers/test_auto.py::test_convex_problems_in_float32[nuclear_over_completions]
-solvers/test_auto.py::test_convex_problems_whatever_the_upper_levels_scale[nuclear_over_completions]
-solvers/test_auto.py::test_derivatives_in_float32_only_where_it_is_fine_enough
-solvers/test_auto.py::test_derivatives_through_penalties_and_where_they_do_not_exist
-solvers/test_auto.py::test_ill_posed_integral_equations
-solvers/test_auto.py::test_the_gradient_of_sample_weights_needs_no_matrix
+selection/test_running.py::test_five_starts_on_four_devices_agree_with_one_device
+selection/test_sweep.py
+selection/test_tune.py
+solvers/test_auto.py
+solvers/test_composed.py::test_a_kink_in_a_coupling_is_named
+solvers/test_composed.py::test_a_large_sparse_matrix
+solvers/test_composed.py::test_a_simplex_within_a_half_space_under_vmap_and_in_pieces
+solvers/test_composed.py::test_against_highs_in_two_stages
+solvers/test_composed.py::test_an_image_from_some_of_its_pixels
+solvers/test_composed.py::test_both_blocks_with_a_penalty_for_each_leaf
+solvers/test_composed.py::test_degenerate_programmes_and_those_with_no_solution[True]
+solvers/test_in_factorize.py::test_a_sweep_takes_a_users_method
+solvers/test_methods.py::test_bigsam_with_an_upper_coupling_over_two_blocks
 solvers/test_nested.py::test_a_lasso_from_far_on_either_side
 solvers/test_nested.py::test_a_logistic_regression_on_raw_features
 solvers/test_nested.py::test_it_cleans_the_digits
 solvers/test_nested.py::test_it_learns_that_a_filter_for_steps_is_a_difference
+solvers/test_raw.py
+solvers/test_single.py::test_derivatives_in_a_weight_and_in_a_bound
+solvers/test_single.py::test_it_steps_off_a_saddle_and_goes_on_in_pieces
 solvers/test_single.py::test_only_a_loss_that_tells_the_solutions_apart_is_refused
 solvers/test_single.py::test_the_derivative_on_raw_features_in_float32
-solvers/test_single.py::test_it_steps_off_a_saddle_and_goes_on_in_pieces
-solvers/test_single.py::test_derivatives_in_a_weight_and_in_a_bound
-solvers/test_methods.py::test_bigsam_with_an_upper_coupling_over_two_blocks
-solvers/test_in_factorize.py::test_a_sweep_takes_a_users_method
-solvers/test_composed.py::test_against_highs_in_two_stages
-solvers/test_composed.py::test_an_image_from_some_of_its_pixels
-solvers/test_composed.py::test_degenerate_programmes_and_those_with_no_solution[True]
-solvers/test_composed.py::test_a_simplex_within_a_half_space_under_vmap_and_in_pieces
-solvers/test_composed.py::test_a_large_sparse_matrix
-solvers/test_composed.py::test_both_blocks_with_a_penalty_for_each_leaf
-solvers/test_composed.py::test_a_kink_in_a_coupling_is_named
-solvers/test_raw.py::test_tables_as_they_come
-solvers/test_raw.py::test_a_validation_loss_in_a_ball
-solvers/test_raw.py::test_memory_is_linear_in_the_unknowns
-solvers/test_raw.py::test_a_loss_with_no_minimum_stalls
-solvers/test_raw.py::test_a_penalty_that_may_not_be_convex_gives_only_local_claims
-solvers/test_raw.py::test_a_gradient_that_autodiff_cannot_see_into
-test_sklearn.py::test_estimator_checks
+test_derivatives.py
+test_docs.py::test_examples_run
+test_docs.py::test_notebooks_run_and_show_pictures
+test_modes.py::test_a_sweep_finds_the_planted_rank
+test_modes.py::test_tune_lowers_weights_that_are_too_large
+test_sklearn.py
+""".split()  # noqa: SIM905
+
+#: Slow batteries over many tables and options, to be run after any change to a default.
+THOROUGH = """
+factorization/test_floor.py
+factorization/test_rank.py::test_accidents_do_not_change_the_learnt_rank
 """.split()  # noqa: SIM905
 
 #: One use of each dependency and of each kind of fit, for the oldest and the newest versions.

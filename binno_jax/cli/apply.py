@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_reader_arguments(parser)
     shared.add_output_arguments(parser)
     group = parser.add_argument_group("model")
-    flags.add_flags(group, flags.TABLES, without=("known",))
+    flags.add_flags(group, flags.TABLES, without=("known", "support"))
     group.add_argument("--loss", metavar="NAME", help="only for an older fit that does not show it")
 
 
@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> Report:
         args.out, ("x.csv", "row_offsets.csv"), args.overwrite
     )
     with target or nullcontext() as folder, enable_x64() if args.float64 else nullcontext():
-        matrix, options = shared.read_input(args), with_tables(args, {})
+        matrix = shared.read_input(args)
+        options = with_tables(args, {}, matrix)
         with wording.naming_flags(), shared.working("coding"):
             codes = np.asarray(fit.transform(matrix, loss=args.loss, **options))
         if not np.isfinite(codes).all():

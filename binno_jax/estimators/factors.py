@@ -26,6 +26,7 @@ from binno_jax.factorization.coding.record import Coder
 from binno_jax.factorization.factorize import factorize
 from binno_jax.factorization.fit import coder_of
 from binno_jax.factorization.models import Model
+from binno_jax.factorization.request.constraints import Constraints
 from binno_jax.factorization.request.options import Preference
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.containers import aligned, is_sparse, unwrap
@@ -49,7 +50,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         random_state: a seed, a NumPy `RandomState`, or None for NumPy's global one.
         center, scale, nonzeros, absent: as in `factorize`. With center="rows" or "both", the
             codes have one more column, the row's offset.
-        known, prefer: as in `factorize`.
+        known, prefer, constraints: as in `factorize`.
         uncertainty: as in `factorize`, for the training rows. New rows get theirs from `transform`
             and `score`.
 
@@ -89,6 +90,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         uncertainty: MatrixLike | None = None,
         known: MatrixLike | None = None,
         prefer: Preference = "sparse",
+        constraints: Constraints | None = None,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -107,12 +109,16 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.uncertainty = uncertainty
         self.known = known
         self.prefer = prefer
+        self.constraints = constraints
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(migrated(state))
 
     def fit(self, X: MatrixLike, y: object = None, uncertainty: MatrixLike | None = None) -> Self:
-        """Learn the components, in float32 for float32 X and otherwise in float64."""
+        """Learn the components, in float32 for float32 X and otherwise in float64.
+
+        `uncertainty` is that of these rows, and `y` is ignored.
+        """
         known = None if self.known is None else aligned(X, self.known, "known", (1,))
         X, given = self._checked(X, self.uncertainty if uncertainty is None else uncertainty, True)
         free = self.n_components is not None and known is None
@@ -163,12 +169,12 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def fit_transform(
         self, X: MatrixLike, y: object = None, uncertainty: MatrixLike | None = None
     ) -> Any:
-        """`fit`, then `transform`."""
+        """`fit`, then `transform`, both on X with its `uncertainty`. `y` is ignored."""
         stated = self.uncertainty if uncertainty is None else uncertainty
         return self.fit(X, y, stated).transform(X, stated)
 
     def transform(self, X: MatrixLike, uncertainty: MatrixLike | None = None) -> Any:
-        """The codes: a dense (n_samples, n_components) array with exact zeros."""
+        """The codes of X given its `uncertainty`: a dense array with exact zeros."""
         check_is_fitted(self, "_coder")
         X, given = self._checked(X, uncertainty, False)
         with _precision_of(self._coder.noise):
@@ -197,6 +203,7 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         Every fifth column is hidden in turn. Plain reconstruction error would always favour more
         components; this stops rising at the rank that the data have. Misses count over their
         `uncertainty`, if it is given. For counts, and for zeros and ones, it is the deviance.
+        X has the rows to score, and `y` is ignored.
         """
         check_is_fitted(self, "_coder")
         X, given = self._checked(X, uncertainty, False)
@@ -210,7 +217,10 @@ class SparseLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         return -float(total) / max(int(cells), 1)
 
     def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
-        """sparselowrank0, sparselowrank1, …, and sparselowrank_offset if rows have offsets."""
+        """sparselowrank0, sparselowrank1, …, and sparselowrank_offset if rows have offsets.
+
+        `input_features` is only checked against the fitted names.
+        """
         names = super().get_feature_names_out(input_features)
         if self._row_offsets:
             names[-1] = f"{type(self).__name__.lower()}_offset"

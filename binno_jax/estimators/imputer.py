@@ -53,7 +53,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Learn how the columns relate, and measure the error to expect."""
+        """Learn how the columns of X relate, and measure the error to expect. `y` is ignored."""
         key = self.random_state
         if not isinstance(key, numbers.Integral):
             key = check_random_state(key).randint(2**31 - 1)
@@ -82,7 +82,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return out if self._from_frame or not hasattr(out, "columns") else out.to_numpy()
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the columns that `transform` gives."""
+        """The names of the columns that `transform` gives, from `input_features` or the fit's."""
         return super().get_feature_names_out(input_features)[self._kept()]
 
     def _kept(self) -> np.ndarray:

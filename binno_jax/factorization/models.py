@@ -37,6 +37,7 @@ class Model(Struct):
 
         All four weights must be set, as they are in `fit.model`. `huber_delta` selects the Huber
         loss with that threshold; with `loss="poisson"` the factors are nonnegative.
+        `matrix`, `mask` and `uncertainty` are as in `factorize`.
 
         >>> import numpy as np
         >>> problem = SLRF(0.5, 0.5, 1.0, 1.0).problem([[2.0]])
@@ -61,7 +62,10 @@ class SLRF(Model):
     """Sparse low-rank factorization.
 
     Upper level: H + λ1‖X‖₁ + λ2‖Y‖₁. Lower level: H + γ1‖X‖_* + γ2‖Y‖_*.
-    Omitted weights come from the data.
+
+    Args:
+        lambda1, lambda2: the upper level's weights λ1 and λ2. Omitted ones come from the data.
+        gamma1, gamma2: the lower level's weights γ1 and γ2, likewise.
     """
 
     lambda1: ArrayLike | None = None
@@ -74,7 +78,10 @@ class RMC(Model):
     """Regularised market clearing.
 
     Upper level: H + λ1‖X‖_* + λ2‖Y‖₁. Lower level: H + μ1‖X‖₁ + μ2‖Y‖₁.
-    Omitted weights come from the data.
+
+    Args:
+        lambda1, lambda2: the upper level's weights λ1 and λ2. Omitted ones come from the data.
+        mu1, mu2: the lower level's weights μ1 and μ2, likewise.
     """
 
     lambda1: ArrayLike | None = None

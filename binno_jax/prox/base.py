@@ -35,6 +35,7 @@ class Penalty(Struct):
     _entrywise: ClassVar[bool] = False
     _indicator: ClassVar[bool] = False
     _convex: ClassVar[bool] = True
+    _cone: ClassVar[bool] = False
 
     def value(self, x: PyTree) -> Array:
         """f(x), infinite outside the domain."""
@@ -56,7 +57,7 @@ class Penalty(Struct):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
     def project(self, x: PyTree) -> PyTree:
-        """The nearest point of the domain, which is the prox's limit as the step vanishes."""
+        """The domain's nearest point to x, which is the prox's limit as the step vanishes."""
         return self.prox(x, VANISHING) if self.constrained else x
 
     def subgradient(self, x: PyTree) -> PyTree:
