@@ -58,7 +58,8 @@ def sweep(*sweeps: Sweep) -> Figure:
         if not any(np.isfinite(line.get_ydata()).any() for line in axis.lines[: len(sweeps)]):
             axis.text(0.5, 0.5, "not measured", ha="center", transform=axis.transAxes)
             axis.set(xlim=shares.get_xlim(), yticks=[])
-    shares.set(yscale="linear", ylim=(0, None))
+    shares.set(yscale="linear")
+    shares.set_ylim(0, 1.04 * shares.dataLim.y1)  # a flat curve would lie on the frame
     stability.set(yscale="linear", ylim=(min(stability.get_ylim()[0], 0.8), 1.02))
     if tested is not None or sweeps[1:]:
         shared_legend(figure, shares)
