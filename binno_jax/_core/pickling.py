@@ -35,6 +35,13 @@ def key(data: np.ndarray, kind: str) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(data), impl=kind)
 
 
+def native(value: Any) -> Any:
+    """An older release pickled a key with a copy of its generator, which JAX takes for another."""
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return key(np.asarray(jax.random.key_data(value)), str(jax.random.key_impl(value)))
+    return value
+
+
 def partial(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Partial:
     """Pickles call this by name."""
     return Partial(function, *arguments, **keywords)

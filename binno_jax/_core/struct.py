@@ -7,7 +7,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 
 from binno_jax._core.migrations import migrated
-from binno_jax._core.pickling import portable
+from binno_jax._core.pickling import native, portable
 
 
 def static(**options: Any) -> Any:
@@ -49,6 +49,7 @@ class Struct:
         return portable(vars(self))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
+        fields = {name: native(value) for name, value in fields.items()}
         vars(self).update(migrated(type(self), fields))
 
     # Copies would otherwise go through `__getstate__`, which takes arrays off their devices.

@@ -59,7 +59,7 @@ def sweep(*sweeps: Sweep) -> Figure:
             axis.text(0.5, 0.5, "not measured", ha="center", transform=axis.transAxes)
             axis.set(xlim=shares.get_xlim(), yticks=[])
     shares.set(yscale="linear")
-    shares.set_ylim(0, 1.04 * shares.dataLim.y1)  # a flat curve would lie on the frame
+    shares.set_ylim(0, 1.04 * shares.get_ylim()[1])  # a flat curve would lie on the frame
     stability.set(yscale="linear", ylim=(min(stability.get_ylim()[0], 0.8), 1.02))
     if tested is not None or sweeps[1:]:
         shared_legend(figure, shares)

@@ -35,7 +35,7 @@ class Watch:
     def check(self, stride: int = 1) -> None:
         """Raise if the model does not apply to the frames seen, which were `stride` apart."""
         matches, reaches = np.array(self._matches), np.array(self._reaches)
-        measured = np.append(matches[np.isfinite(matches)], 0)
+        measured = np.append(matches[np.isfinite(matches)], np.float64(0))
         usual = max(np.median(self._pairs), np.quantile(measured, 0.9))
         lost = stride * np.flatnonzero(matches < _LOST * usual)
         if usual < _SOLID:
