@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from binno_jax.io.errors import ReadError, flag, listing, naming
-from binno_jax.io.formats import DESCRIPTIONS, open_bytes, tenx_files
+from binno_jax.io.formats import DESCRIPTIONS, tenx_files
 from binno_jax.io.market import read_market
 from binno_jax.io.result import Matrix
+from binno_jax.io.tables.encoding import read_text
 
 NOTE = "features in rows, barcodes in columns"
 
@@ -19,7 +20,8 @@ def read_tenx(folder: Path, max_cells: int, feature_type: str | None) -> Matrix:
     )
     with naming(matrix, DESCRIPTIONS["mtx"]):
         values = read_market(matrix, max_cells)
-    genes, cells = _lines(features, values.shape[0]), _lines(barcodes, values.shape[1])
+    genes = _lines(features, values.shape[0], max_cells)
+    cells = _lines(barcodes, values.shape[1], max_cells)
     rows = feature_labels([gene[0] for gene in genes], [gene[:2][-1] for gene in genes])
     whole = Matrix(values, rows, tuple(cell[0] for cell in cells), notes=(NOTE,))
     return of_type(whole, 0, ["".join(gene[2:3]) for gene in genes], feature_type)
@@ -63,9 +65,10 @@ def _only(folder: Path, name: str) -> Path:
     return found[0]
 
 
-def _lines(path: Path, expected: int) -> list[list[str]]:
-    with naming(path, DESCRIPTIONS["text"]), open_bytes(path) as file:
-        lines = [line for line in file.read().decode("utf-8-sig").splitlines() if line.strip()]
+def _lines(path: Path, expected: int, max_cells: int) -> list[list[str]]:
+    with naming(path, DESCRIPTIONS["text"]):
+        text, _ = read_text(path, None, max_cells, wide=False)
+    lines = [line for line in text.split("\n") if line.strip()]
     if len(lines) != expected:
         raise ReadError(f"{path.name} has {len(lines):,} lines where the matrix has {expected:,}")
     return [line.strip().split("\t") for line in lines]

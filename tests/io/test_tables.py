@@ -136,6 +136,7 @@ def test_labels_are_told_from_data(read, text, rows, columns):
         ("pay,age\n5200,31\n4100,25\n7300,48", "--no-row", {"row_labels": False}, [5200, 31]),
         ("7,5,3\n8b,2,8\n9,1,1", "'8b' on line 2.*--row-labels", {"row_labels": True}, [5, 3]),
         ("чай,5,3\nсок,2,8".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, [5, 3]),
+        ("a,5,3\n北京,2,8".encode("gbk"), "line 2.*--encoding", {"encoding": "gbk"}, [5, 3]),
         ("1,2\n\n5,3,9\n2,8,1", "line 1 has 2 cells.*--skip-rows", {"skip_rows": 1}, [5, 3, 9]),
         ("x,4.5,5,5.5,6\ns,1,2,1,0", "line 1.*--header", {"header": True}, [1, 2, 1, 0]),
         ("5:3\n2:8", "--delimiter", {"delimiter": ":"}, [5, 3]),
@@ -179,6 +180,13 @@ def test_missing_cells_are_nan_and_reported(read):
     first, second = matrix.describe().splitlines()
     assert first == "3 x 3 matrix, header, row labels, 7 missing cells"
     assert all(guess in second for guess in ["cp1252", "semicolon", "decimal comma"])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le", "utf-32-be"])
+def test_units_and_accents_keep_their_letters(read, encoding):
+    labels = "µg/m³", "Größe", "½ €", "AÇÃO"
+    text = f"site,{','.join(labels)}\nA,1.5,2,3,4\nB,5.5,6,7,9\n"
+    assert read(text.encode(encoding)).column_labels == labels
 
 
 def test_a_first_row_with_gaps_is_still_data(read):

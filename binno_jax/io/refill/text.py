@@ -62,7 +62,7 @@ def write_text(path: Path, body: Body, options: Options, target: Path, fills: Fi
             assert padded
             pieces += text[done : padded.start(2)], cell
             done = padded.end(2)
-    write_bytes(target, "".join([*pieces, text[done:]]).encode(encoding, "surrogateescape"), path)
+    write_bytes(target, "".join([*pieces, text[done:]]).encode(encoding), path)
     _check(body.table.grid, next(text_grids(target, replace(options, delimiter=delimiter))), fills)
     return Written(len(pieces) // 2)
 
