@@ -165,12 +165,12 @@ def test_overwriting_leaves_one_runs_files_and_those_of_other_jobs(run):
     for name in ("reproduce", "factorize"):
         assert run(COMMANDS[name][0]).code == 0
     assert run("factorize m.csv --resume out --max-iter 20 -o out --overwrite").code == 0
-    assert names() == others | {"fit.npz", "fit.png", "x.csv", "y.csv"}
+    assert names() == others | {"fit.npz", "fit.png", "loadings.csv", "x.csv", "y.csv"}
     assert run(f"{COMMANDS['sweep'][0]} --overwrite").code == 0
     assert names() == others | {"sweep.csv", "sweep.png"}
     assert "--overwrite" in run(COMMANDS["factorize"][0]).error
     assert run(f"{COMMANDS['factorize'][0]} --overwrite").code == 0
-    assert names() == others | {"fit.npz", "fit.png", "x.csv", "y.csv"}
+    assert names() == others | {"fit.npz", "fit.png", "loadings.csv", "x.csv", "y.csv"}
 
 
 @pytest.mark.parametrize("text", ["{", "[]", '{"runs": [["x.csv"]]}', '{"runs": [{"../m": "0"}]}'])

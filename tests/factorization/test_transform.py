@@ -118,7 +118,8 @@ def test_with_every_component_known_the_codes_are_least_squares(x64):
 
 def test_huber_codes_minimise_hubers_loss(x64):
     fit = bj.factorize(OUTLYING[:20], 3, known=Y, loss="huber", huber_delta=0.1)
-    for row, codes in zip(OUTLYING[20:24], fit.transform(OUTLYING[20:24]), strict=True):
+    found = np.vstack([fit.x[18:], fit.transform(OUTLYING[20:24])])
+    for row, codes in zip(OUTLYING[18:24], found, strict=True):
         best = minimize(lambda x, row=row: scipy.special.huber(0.1, x @ Y - row).sum(), np.zeros(3))
         np.testing.assert_allclose(codes, best.x, atol=2e-4)
 

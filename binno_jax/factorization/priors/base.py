@@ -129,7 +129,9 @@ class Prior(Struct):
         def round_(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, old, moving = carry
             plain = (count == 0) & (start is None)
-            loss = rows.loss.with_threshold(None if delta is None else delta / ~plain)
+            loss = rows.loss.with_threshold(
+                None if delta is None else jnp.where(plain, jnp.inf, delta)
+            )
             # Left far from the plain fit, a row with a few exact cells would be all outliers.
             steps = jnp.where(plain, _MOST_STEPS, _STEPS_A_ROUND)
             new, gram = self._solved(rows._replace(loss=loss), old, steps)

@@ -120,5 +120,5 @@ def in_units_of_m(variances: Array, shared: Array, level: Array, data: Data) -> 
     that is merely noisy is still discounted.
     """
     shared = jnp.clip(shared - FEWEST_CELLS / data.sides[0], 0, 1)  # less what chance may share
-    least = (1 - predicting(data)) * shared / level
+    least = divide((1 - predicting(data)) * shared, level)
     return 1 / jnp.maximum(1 / variances, least)
