@@ -74,3 +74,14 @@ def test_sources_of_air_pollution_fit_as_well_as_the_epas(name, rank, epa):
     fit = bj.factorize(data.M, rank, nonnegative=True, uncertainty=data.uncertainty)
     plain = plain_q(data.M.astype(float), data.uncertainty, rank)
     assert q(fit.reconstruct(), data.M, data.uncertainty) <= min(epa, 1.05 * plain)
+
+
+@pytest.mark.parametrize("seed", [9, 12])
+def test_under_hubers_loss_outliers_take_no_component(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(60, 3)) @ (rng.normal(size=(3, 20)) * (rng.random((3, 20)) < 0.7))
+    stated = 0.1 * rng.uniform(0.7, 1.4, truth.shape)
+    matrix = truth + stated * rng.normal(size=truth.shape) + 15 * (rng.random(truth.shape) < 0.02)
+    seen = rng.random(truth.shape) > 0.15
+    fit = bj.factorize(matrix, 3, loss="huber", mask=seen, uncertainty=stated)
+    assert q(fit.reconstruct()[seen], truth[seen], stated[seen]) < seen.sum()  # within the noise

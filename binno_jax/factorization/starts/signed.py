@@ -26,6 +26,13 @@ def estimate(
 
     `calm` is M without its outliers. With `race`, several starts compete.
     """
+    if calm.precision is not None and noise.loss.robust:
+        # An outlier in a cell that is stated to be exact would take a component.
+        plain, own = calm.replace(precision=None), noise._replace(by_column=True)
+        first, alive, spectrum, tail = estimate(inputs, plan, plain, seen, own, False)
+        misses = calm.standardised(calm.residual(*seen.factors(first.x.mean, first.y.mean)))
+        variance = variances.geometric_mean(misses**2) + 0 * first.variance
+        return first._replace(variance=jnp.maximum(variance, noise.floor)), alive, spectrum, tail
     rank, gains = inputs.rank(plan), _gains(calm, seen, noise)
     calm = adjusted.times_columns(calm, gains)
     filled, spread = _filled(calm, plan)
