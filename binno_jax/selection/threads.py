@@ -1,5 +1,6 @@
 """Independent calls into JAX, several at a time."""
 
+import atexit
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -18,7 +19,7 @@ def as_completed(
     """Start the tasks in order, and yield each one's index and result as it ends.
 
     Compilation cannot be interrupted, but the wait for it here can. Once the generator is
-    closed no task starts, and unlike an executor's threads these do not hold up Python's exit.
+    closed no task starts, and unlike an executor's threads these barely hold up Python's exit.
     """
     waiting = iter(list(enumerate(tasks)))
     ended: queue.SimpleQueue = queue.SimpleQueue()
@@ -52,6 +53,9 @@ def as_completed(
             worker.join()
     finally:
         stopped.set()
+        # A thread that returns from XLA while Python shuts down aborts the process.
+        for worker in filter(threading.Thread.is_alive, workers):
+            atexit.register(worker.join, 1 / threads)
 
 
 def _next(ended: queue.SimpleQueue[T]) -> T:

@@ -9,6 +9,9 @@ import pytest
 import binno_jax as bj
 from binno_jax import prox
 from binno_jax._core import interrupts
+from binno_jax.factorization.constrained import stage
+from binno_jax.factorization.request.arguments import prepare
+from binno_jax.factorization.request.options import Request
 
 M = np.random.default_rng(0).random((30, 20), np.float32)
 FREE = prox.Zero(), prox.Zero()
@@ -20,7 +23,18 @@ CALLS = {
 }
 
 
+def constrained(tol):
+    """With the ordinary start, so that only the constrained loop is endless."""
+    inputs, plan = prepare(M, 2, Request(constraints=(prox.Unimodal(), None), history=False))
+    plan = plan._replace(options=plan.options._replace(max_iter=ENDLESS["max_iter"]))
+    return stage.constrained(bj.factorize(M, 2), inputs._replace(tol=np.float32(tol)), plan).x
+
+
+CALLS["constrained"] = constrained
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.filterwarnings("ignore:the columns' means")
 @pytest.mark.parametrize("name", CALLS)
 def test_ctrl_c_ends_the_loop_and_the_next_call_is_as_before(name):
     """A loop that went on would take hours, and hold up the last call."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from binno_jax._core import batching, stacks, trees
+from binno_jax._core import batching, interrupts, stacks, trees
 from binno_jax._core.types import Factors, Scalar
 from binno_jax.couplings.factors import FactorCoupling
 from binno_jax.factorization.constrained.setting import Setting, Shrinkage
@@ -119,9 +119,12 @@ def descended(
         mark = jnp.where(due, total, old.mark)
         return new._replace(iteration=old.iteration + 1, mark=mark, settled=settled)
 
+    def going(carry: _Carry) -> Array:
+        return interrupts.unless_off(~carry.settled & (carry.iteration < most), setting.switch)
+
     zero = jnp.zeros_like(start.loss)
     value = zero if upper is None else upper(*start.factors)
     progress = jnp.int32(0), zero + jnp.inf, jnp.asarray(False)
     first = _Carry(start, setting.shrinkages(start.factors), value, zero, *progress)
-    end = batching.while_loop(lambda c: ~c.settled & (c.iteration < most), advance, first)
+    end = batching.while_loop(going, advance, first)
     return end.point, end.settled

@@ -38,6 +38,7 @@ class Setting(NamedTuple):
     nonnegative: bool
     strength: Array  # of the shrinkage
     edge: Array  # the square of the largest singular value that noise gives
+    switch: Array | None = None  # by which Ctrl-C ends a descent
 
     @property
     def rank(self) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from binno_jax._core import batching, compilation, promotion, trees
+from binno_jax._core import batching, compilation, interrupts, promotion, trees
 from binno_jax._core.linalg import divide
 from binno_jax._core.types import Factors
 from binno_jax._core.validate import is_traced
@@ -41,6 +41,7 @@ def trace_constrained(fit: Fit, inputs: Inputs, plan: Plan) -> Fit:
     assert fit.coder is not None and inputs.constraints is not None
     coder = whole(fit.coder).replace(constraints=inputs.constraints[:2])
     setting, factors = reopened(fit, coder, inputs.coupling.data, inputs.levels, inputs.known_count)
+    setting = setting._replace(switch=inputs.switch)
     plain, pure = setting.loss.value(*factors), _wants_pure_parts(fit, plan)
     rounds = min(_RACE, plan.options.max_iter)
     setting, point = _best_start(setting, factors, inputs, rounds, pure)
@@ -56,7 +57,13 @@ def trace_constrained(fit: Fit, inputs: Inputs, plan: Plan) -> Fit:
     return ending.ended(fit.replace(coder=coder), inputs, plan, setting, point.factors, settled)
 
 
-constrained = compilation.jit(trace_constrained, static="plan")
+_compiled = compilation.jit(trace_constrained, static="plan")
+
+
+def constrained(fit: Fit, inputs: Inputs, plan: Plan) -> Fit:
+    """An eager call waits for its program, so that Ctrl-C can end it."""
+    with interrupts.switch((fit, inputs)) as switch:
+        return jax.block_until_ready(_compiled(fit, inputs._replace(switch=switch), plan))
 
 
 def with_known(fit: Fit, inputs: Inputs) -> Fit:
