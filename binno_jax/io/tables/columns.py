@@ -122,9 +122,9 @@ def _row_labels(
     used = next(([w] for w in words if w <= first or given or len(set(cells(w))) > 1), [])
     found = cells(used[0]) if used else None
     # Labels that mostly repeat are groups, which the columns beside them may divide.
-    if found and len(set(found) - {""}) <= 0.75 * len(rows):
+    if found and used[0] + 1 in words and len(set(found) - {""}) <= 0.75 * len(rows):
         beside = {column: cells(column) for column in takewhile(words.__contains__, count(used[0]))}
-        if len(beside) > 1 and labels.distinct(finer := labels.joined([*beside.values()])):
+        if labels.distinct(finer := labels.joined([*beside.values()])):
             used, found = [c for c in beside if beside[c] == finer][:1] or [*beside], finer
     plain = used == [first] and (given or not (table.kinds[body, first] == NUMBER).any())
     if used and not plain:

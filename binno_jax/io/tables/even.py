@@ -44,8 +44,8 @@ class EvenGrid(Grid):
         self._words: dict[tuple[range, str], Any] = {}
 
     def may_hold(self, signs: str) -> bool:
-        data = self.records.data
-        return any(sign.encode() in data for sign in signs if sign.isascii() or not data.isascii())
+        data, plain = self.records.data, self.records.data.isascii()
+        return any(sign.encode() in data for sign in signs if sign.isascii() or not plain)
 
     def mentioning(self, words: Sequence[str], rows: range) -> list[int]:
         data = self.records.data.lower()
@@ -64,7 +64,8 @@ class EvenGrid(Grid):
         if (records.starts[part][1:] != records.ends[part][:-1] + 1).any():
             return None
         read, content = require("pandas", "io").read_csv, io.BytesIO(self._bytes(rows))
-        return read(content, sep=self.delimiter, header=None, low_memory=False, **options)
+        pieces = options.get("dtype") is object  # quicker, where no type is inferred piece by piece
+        return read(content, sep=self.delimiter, header=None, low_memory=pieces, **options)
 
     def coded(self, column: int, rows: range) -> Coded:
         if (rows, "") not in self._words:

@@ -20,7 +20,8 @@ _MARKERS = re.compile(
     r"n\.?/?a\.?|<na>|[-+]?nan|null|none|missing|\\n|[-–—?.:]|--|\.\.\.?"
     r"|#(n/a|nv|div/0!|value!|ref!|num!|name\?|null!)"
 )
-_NAME = re.compile(r"[A-Za-z](?:\D*\d|\S{8})")  # neither a number nor a marker, at a glance
+_NAME = re.compile(r"[A-Za-z](?:[^\d\0]*+\d|[^\s\0]{8})")  # no number or marker, at a glance
+_NAMES = re.compile(rf"(?:{_NAME.pattern}[^\0]*+\0)*+")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DIGITS = {
     decimal: re.compile(
@@ -85,6 +86,8 @@ def parse_all(
     strings: list[Any] = cells
     try:
         joined = "\0".join(strings)
+        if _NAMES.fullmatch(joined + "\0"):
+            return np.full(len(cells), np.nan), np.full(len(cells), TEXT, np.int8)
         if "_" not in joined and other_mark(decimal) not in joined:
             strings = strings if decimal == "." else joined.replace(",", ".").split("\0")
             plain = np.array(strings, object)
