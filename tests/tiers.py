@@ -6,6 +6,7 @@ An entry is a file, a test or one case of a test, as pytest names it from this f
 #: Left out of the default run, as is every test that takes the `data_dir` fixture.
 SLOW = """
 cli/test_demo.py
+cli/test_factorize.py::test_offsets_and_scales
 cli/test_main.py::test_a_second_run_compiles_nothing
 cli/test_main.py::test_an_unwritable_cache_is_no_error
 cli/test_main.py::test_broken_pipe
@@ -16,23 +17,29 @@ cli/test_sweep.py
 cli/test_video.py::test_memory_does_not_grow_with_the_length
 core/test_compilation.py::test_programs_beyond_the_limit_are_freed
 core/test_forks.py
+core/test_interrupts.py::test_ctrl_c_ends_the_loop_and_the_next_call_is_as_before[constrained]
 experiments/test_experiments.py
 factorization/test_auto.py::test_a_sparse_matrix_too_large_to_densify
+factorization/test_auto.py::test_sparse_input_agrees_with_dense
 factorization/test_constraints.py
 factorization/test_counts.py
 factorization/test_first_order.py
 factorization/test_frame.py
 factorization/test_held_out.py
+factorization/test_inputs.py::test_degenerate_matrices_on_the_iterative_route
+factorization/test_inputs.py::test_float32_stays_float32_when_float64_is_enabled
 factorization/test_invariance.py
 factorization/test_jobs.py
 factorization/test_learnt.py
 factorization/test_levels.py
 factorization/test_nonnegative.py
 factorization/test_padded.py
+factorization/test_rank.py::test_large_offsets_in_float64_take_no_digits
 factorization/test_real.py
 factorization/test_stated.py
 factorization/test_votes.py
 matrices/test_sharding.py
+released/test_stored.py::test_states_of_the_learnt_defaults_continue
 selection/test_running.py::test_ctrl_c_ends_a_sweep_that_would_take_days
 selection/test_running.py::test_five_starts_on_four_devices_agree_with_one_device
 selection/test_sweep.py
@@ -68,6 +75,9 @@ test_sklearn.py
 THOROUGH = """
 factorization/test_floor.py
 factorization/test_rank.py::test_accidents_do_not_change_the_learnt_rank
+factorization/test_rank.py::test_the_numbers_of_a_mixed_table_are_predicted_as_well_as_by_their_means
+factorization/test_real.py
+factorization/test_stated.py::test_few_species_keep_every_rank_and_match_plain_descent
 """.split()  # noqa: SIM905
 
 #: One use of each dependency and of each kind of fit, for the oldest and the newest versions.

@@ -22,12 +22,12 @@ KINDS = {
 
 
 def combinations():
-    """Eight of the 32, which hold every pair of settings. One is part of every run."""
+    """Eight of the 32, which hold every pair of settings. Half are left to the thorough run."""
     for (i, kind), *switches in itertools.product(enumerate(KINDS), *[(0, 1)] * 3):
         if (switches[0] ^ switches[1], switches[1] ^ switches[2]) == divmod(3 - i, 2):
             name = "-".join([kind, *itertools.compress(("scale", "huber", "holes"), switches)])
-            quick = name == "columns-scale"
-            yield pytest.param((kind, *switches), id=name, marks=[] if quick else pytest.mark.slow)
+            marks = [pytest.mark.thorough] * ((i // 2 + switches[0]) % 2)
+            yield pytest.param((kind, *switches), id=name, marks=marks)
 
 
 class Case:
