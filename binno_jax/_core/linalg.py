@@ -13,7 +13,7 @@ from binno_jax._core import batching, platforms, versions
 
 _BLOCK = 1024
 #: Beyond this many numbers, XLA's sum along any axis but the last is up to 20 times too slow.
-CACHED = 1 << 16
+CACHED = 20_000
 
 T = TypeVar("T")
 

@@ -26,7 +26,7 @@ def combinations():
     for (i, kind), *switches in itertools.product(enumerate(KINDS), *[(0, 1)] * 3):
         if (switches[0] ^ switches[1], switches[1] ^ switches[2]) == divmod(3 - i, 2):
             name = "-".join([kind, *itertools.compress(("scale", "huber", "holes"), switches)])
-            marks = [pytest.mark.thorough] * ((i // 2 + switches[0]) % 2)
+            marks = [pytest.mark.thorough] * ((i % 2 + switches[1]) % 2)
             yield pytest.param((kind, *switches), id=name, marks=marks)
 
 
