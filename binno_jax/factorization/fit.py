@@ -56,7 +56,8 @@ class Fit(Result):
             offset counts `column_scale` times in each column.
         column_scale: with `scale=True`, the unit of each column, else None.
         column_error: the root mean square of each column's misses, in M's units.
-        unexplained: the share of the centred, scaled sum of squares that the components leave.
+        unexplained: the share of the centred, scaled sum of squares that the components leave;
+            with `uncertainty`, each cell counts over its own.
         unobserved: how many rows, and how many columns, had no observed cell.
         constant_columns: True for each column that was left out, since it is zero or, with
             centred columns, constant. Rows' offsets do not apply there.

@@ -19,7 +19,11 @@ def restored(fit: Fit, outcome: Outcome, units: WorkingUnits) -> Fit:
         base if base is None or shift is None else base + shift
         for base, shift in zip(units.offsets, shifts, strict=True)
     )
-    misses = adjusted.column_squares(outcome.inputs.coupling.misses(fit.x.T, fit.y))
+    cells = outcome.inputs.coupling.misses(fit.x.T, fit.y)
+    misses = adjusted.column_squares(cells)
+    left = divide(misses.sum(), units.total)
+    if data.precision is not None:
+        left = adjusted.stated_share(cells, data, units.offsets)
     gain = jnp.ones_like(misses) if units.scale is None else units.scale
     count, history = adjusted.counts(data), fit.history
     if history is not None:
@@ -39,7 +43,7 @@ def restored(fit: Fit, outcome: Outcome, units: WorkingUnits) -> Fit:
         column_scale=None if units.scale is None else units.scale * units.unit / size,
         column_error=jnp.sqrt(divide(misses, count[1])) * gain * units.unit,
         column_noise=None if outcome.noise is None else outcome.noise * gain * units.unit,
-        unexplained=divide(misses.sum(), units.total),
+        unexplained=left,
         constant_columns=units.constant,
         coder=outcome.coder and _coder(outcome.coder, outcome, units),
         unobserved=jnp.stack(hidden).astype(jnp.int32),

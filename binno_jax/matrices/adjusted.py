@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from binno_jax._core.linalg import divide, inner, mm, summed_rows
-from binno_jax._core.types import Pair
+from binno_jax._core.types import Offsets, Pair
 from binno_jax.matrices.base import Data
 from binno_jax.matrices.dense import Dense
 
@@ -176,6 +176,21 @@ def _squares(data: Data, weights: Array, by_row: bool) -> Array:
     products = (base.towards_x if by_row else base.towards_y)(weighted)
     cross = mm(inner(weighted, other), own) - 2 * products
     return jnp.maximum(total + summed_rows(cross * own), 0)
+
+
+def stated_share(part: Data, data: Data, offsets: Offsets) -> Array:
+    """`part`'s sum of squares over M's, with each cell over its stated σ.
+
+    On a side that has `offsets`, M's is about the means under the same weights.
+    """
+    weights, (rows, columns) = data.weights(), offsets
+    if columns is not None:
+        means = divide(column_sums(data, weights * data.values), column_sums(data, weights))
+        data = less_offsets(data, None, means)
+    if rows is not None:
+        means = divide(row_sums(data, weights * data.values), row_sums(data, weights))
+        data = less_offsets(data, means, None)
+    return divide(*(jnp.sum(weights * each.values**2) for each in (part, data)))
 
 
 def counts(data: Data) -> tuple[Array, Array]:

@@ -53,6 +53,15 @@ def test_infinite_uncertainty_is_a_mask():
     np.testing.assert_allclose(stated.reconstruct(), masked.reconstruct(), atol=0.01)
 
 
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"center": "columns"}])
+def test_the_share_that_is_left_is_that_of_q(options):
+    fit = bj.factorize(UNEVEN, 4, uncertainty=U, **options)
+    about = UNEVEN - np.average(UNEVEN, 0, U**-2) * ("center" in options)
+    left = (norm((UNEVEN - fit.reconstruct()) / U) / norm(about / U)) ** 2
+    assert float(fit.unexplained) == pytest.approx(left, rel=1e-2)
+    assert 1 - 3 * left < fit.explained.sum() <= 1
+
+
 def test_the_loss_is_half_of_q():
     problem = bj.SLRF(0, 0, 0, 0).problem(UNEVEN, uncertainty=U)
     x, y = X.astype("f4"), Y.astype("f4")

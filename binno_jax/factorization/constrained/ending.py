@@ -108,7 +108,8 @@ def _measured(fit: Fit, setting: Setting, held: Factors, inputs: Inputs) -> Fit:
     assert fit.column_error is not None and fit.unexplained is not None
     data, noise = inputs.coupling.data, setting.regions[1].units[0]
     count = adjusted.counts(data)[1]
-    errors = jnp.sqrt(divide(adjusted.column_squares(setting.loss.misses(*held)), count)) * noise
+    misses = setting.loss.misses(*held)
+    errors = jnp.sqrt(divide(adjusted.column_squares(misses), count)) * noise
     means, spreads = adjusted.column_moments(data)
     means += 0 if inputs.levels is None else inputs.levels
 
@@ -119,6 +120,9 @@ def _measured(fit: Fit, setting: Setting, held: Factors, inputs: Inputs) -> Fit:
     scale = 1 if fit.column_scale is None else fit.column_scale
     growth = divide(size(errors / scale), size(fit.column_error / scale))
     left = jnp.where(fit.unexplained > 0, fit.unexplained * growth**2, error**2)
+    if data.precision is not None:
+        offsets = fit.row_offsets, fit.column_offsets
+        left = adjusted.stated_share(misses, setting.loss.data, offsets)
     return fit.replace(error=error, column_error=errors, unexplained=left)
 
 
