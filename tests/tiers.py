@@ -73,11 +73,20 @@ test_sklearn.py
 
 #: Slow batteries over many tables and options, to be run after any change to a default.
 THOROUGH = """
+factorization/test_auto.py::test_clips_get_exact_zeros_at_little_cost
+factorization/test_constraints.py::test_closure_finds_the_spectra_of_a_scene
 factorization/test_floor.py
+factorization/test_held_out.py::test_entries_too_many_to_densify
+factorization/test_invariance.py::test_precision
+factorization/test_invariance.py::test_sparse_for_dense
+factorization/test_jobs.py::test_a_planted_rank_is_learnt
 factorization/test_rank.py::test_accidents_do_not_change_the_learnt_rank
 factorization/test_rank.py::test_the_numbers_of_a_mixed_table_are_predicted_as_well_as_by_their_means
 factorization/test_real.py
 factorization/test_stated.py::test_few_species_keep_every_rank_and_match_plain_descent
+factorization/test_votes.py::test_the_rank_is_found_by_the_rule_a_sweep_and_the_estimators_score
+matrices/test_sharding.py::test_sparse_rows_on_four_devices_match_one
+selection/test_sweep.py::test_a_learnt_sweep_of_ratings_gives_the_fits_of_factorize
 """.split()  # noqa: SIM905
 
 #: One use of each dependency and of each kind of fit, for the oldest and the newest versions.
