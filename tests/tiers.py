@@ -35,7 +35,6 @@ factorization/test_levels.py
 factorization/test_nonnegative.py
 factorization/test_padded.py
 factorization/test_rank.py::test_large_offsets_in_float64_take_no_digits
-factorization/test_real.py
 factorization/test_stated.py
 factorization/test_votes.py
 matrices/test_sharding.py

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from binno_jax._core import batching, stacks
-from binno_jax._core.linalg import divide, inner, mm, summed_rows
+from binno_jax._core.linalg import divide, inner, mm
 from binno_jax.factorization.priors import gaussians
 from binno_jax.factorization.priors.base import Prior, Rows
 from binno_jax.factorization.priors.gaussians import Likelihood, NormalPrior, Posterior, Side
@@ -195,8 +195,7 @@ def _sweep(
         variance = 1 / take(ties)
         share = jnp.where(spiked > 0, share, 0.5)
         error_variance = 1 / jnp.maximum(curvature, eps / variance)
-        fitted = mm(row[:, 0], means) if row.shape[1] == 1 else summed_rows(row * means)
-        z = own + (target - fitted) * error_variance
+        z = own + (target - stacks.times(row[None], means)[0]) * error_variance
         centre = own + (pull - mm(ties, means)) * variance
         slab = jnp.where(spiked > 0, widening, 1) * variance
         chance = jax.nn.sigmoid(_log_odds(z, error_variance, centre, slab, share))
